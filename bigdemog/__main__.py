@@ -1,0 +1,5 @@
+"""`python -m bigdemog`."""
+
+from bigdemog.command.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,67 @@
+"""The pieces that every analysis is written from: product, solve and Perron pair."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from bigdemog.analyses.lives import Lives
+from bigdemog.model.core import Core
+from bigdemog.model.pathway import Pathway
+from bigdemog.operators.low_rank import LowRank
+from bigdemog.solvers import generations
+from bigdemog.solvers.perron import Perron, perron
+
+T = TypeVar("T")
+#: A number or an array in a formula.
+Value: TypeAlias = Any
+
+
+class Calculus:
+    """Operations on vectors over the states of one model."""
+
+    def __init__(self, core: Core, use_arpack: bool = False) -> None:
+        self.core, self.space, self._use_arpack = core, core.space, use_arpack
+
+    def shared(self, key: Any, compute: Callable[[], T]) -> T:
+        """A value that several analyses of the model need, computed once."""
+        return self.core.shared(key, compute)
+
+    def product(self, pathways: Sequence[Pathway], x: Value, transposed: bool = False) -> Value:
+        """The sum of some kernels, or its transpose, times x."""
+        parts = [pathway.operator.apply(x, transposed) for pathway in pathways]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(self.space.size)
+
+    def U(self, x: Value, transposed: bool = False) -> Value:
+        return self.product(self.core.survival, x, transposed)
+
+    def F(self, x: Value, transposed: bool = False) -> Value:
+        return self.product(self.core.reproduction, x, transposed)
+
+    @property
+    def lives(self) -> Lives:
+        return self.core.shared("lives", lambda: Lives(self.core))
+
+    def N(self, x: Value, transposed: bool = False) -> Value:
+        """(I − U)⁻¹ x, with the life of an individual that will never die cut off when that becomes so."""
+        return self.lives.resolvent.solve(x, transposed=transposed)
+
+    @property
+    def structure(self) -> Perron:
+        """The Perron pair with all that is known about it."""
+        core = self.core
+        return core.shared(("perron", self._use_arpack), lambda: perron(core.resolvent, core.F, self._use_arpack))
+
+    def perron(self) -> tuple[Value, Value, Value]:
+        """λ, w and v."""
+        return self.structure.value, self.structure.right, self.structure.left
+
+    def next_generation(self, transposed: bool = False) -> tuple[Value, Value]:
+        """R₀, and the right eigenvector of N F or the left one of F N."""
+
+        def compute() -> tuple[Value, Value]:
+            return generations.radius(self.lives.resolvent, LowRank(self.core.F), transposed)
+
+        return self.core.shared(("next generation", transposed), compute)

@@ -1,0 +1,104 @@
+"""Asymptotic growth: A w = λ w and v′A = λ v′, with 1′w = 1 and v′w = 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.analyses.lives import warn_of_eviction
+from bigdemog.analyses.result import Result, fact, per_state, scalar
+from bigdemog.errors import unknown, warn
+from bigdemog.model.model import Model, core_of
+
+METHODS = ("auto", "arpack")
+
+
+class Growth(Result):
+    """The long-run growth of a population, from `growth`."""
+
+    @scalar
+    def rate(self) -> Value:
+        """λ, the dominant eigenvalue of A."""
+        return self._calculus.perron()[0]
+
+    @per_state
+    def stable(self) -> Value:
+        """The stable distribution w, which sums to 1."""
+        return self._calculus.perron()[1]
+
+    @per_state
+    def reproductive_value(self) -> Value:
+        """The left eigenvector v, with v′w = 1."""
+        return self._calculus.perron()[2]
+
+    @fact
+    def bounds(self) -> tuple[float, float]:
+        """A bracket that is proved to hold λ (Collatz–Wielandt), rounding included."""
+        return self._calculus.structure.bounds
+
+    @fact
+    def unique(self) -> bool:
+        """False if several classes of states share λ, so that the long run depends on the start."""
+        return self._calculus.structure.multiplicity == 1
+
+    @fact
+    def breeding_rate(self) -> float:
+        """The growth rate of the fastest class that renews itself by births. It is λ unless a warning says not."""
+        return self._calculus.structure.renewing_value
+
+    @fact
+    def method(self) -> str:
+        """How λ was found."""
+        return self._calculus.structure.method
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {name: getattr(self, name) for name in ("bounds", "unique", "breeding_rate")}
+
+
+def warn_of_structure(calculus: Calculus) -> None:
+    """Say what a user of λ, w or v should know about them."""
+    found, core = calculus.structure, calculus.core
+    where = core.space.state(found.states.argmax())
+    if found.value == 0:
+        warn("λ is 0: no state leads back to itself, so every population dies out and has no stable distribution.")
+    elif found.defective:
+        warn(
+            f"{found.multiplicity} classes of states share λ = {found.value:.7g}, and one leads to another, so λ is "
+            "a repeated root. Its vectors may not be unique, and v′w = 0, so v is scaled to sum to 1."
+        )
+    elif found.multiplicity > 1:
+        warn(
+            f"the stable distribution is not unique: {found.multiplicity} unconnected classes of states share "
+            f"λ = {found.value:.7g}. The vectors given are those of the class of {where}."
+        )
+    if found.renewing_value < found.value * (1 - 1e-10) and core.F.column_sums.any():
+        breeding = (
+            f"The breeding class grows at {found.renewing_value:.6g}" if found.renewing_value else "No class does"
+        )
+        warn(
+            f"λ = {found.value:.7g} is set by survival in the class of {where}, "
+            f"which does not breed to renew itself. {breeding}."
+        )
+    for offspring, who in ((False, "survivors"), (True, "offspring")):
+        if (evicted := core.evicted(offspring)) is not None:
+            lost = evicted * found.right
+            kept = (core.F if offspring else core.U).column_sums @ found.right
+            warn_of_eviction(core, lost / max(kept + lost.sum(), 1e-300), f"the stable population's {who}")
+
+
+def growth(model: Model, *, method: str = "auto") -> Growth:
+    """The growth rate λ, the stable distribution and the reproductive value.
+
+    With an `Environment` these belong to the joint chain, so λ is the growth of the mean population.
+
+    Parameters
+    ----------
+    method
+        "auto" suits the method to the structure. "arpack" has ARPACK find the vectors, on a
+        transformed operator, wherever the dominant class has three states or more.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    calculus = Calculus(core_of(model), use_arpack=method == "arpack")
+    warn_of_structure(calculus)
+    return Growth(calculus)

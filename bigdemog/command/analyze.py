@@ -1,0 +1,83 @@
+"""`bigdemog analyze`: every analysis that applies to a model, as text or JSON."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from bigdemog import __version__
+from bigdemog.analyses.growth import growth
+from bigdemog.analyses.longevity import longevity
+from bigdemog.analyses.renewal import renewal
+from bigdemog.analyses.result import Result
+from bigdemog.command.models import model_from, reported_warnings
+from bigdemog.errors import BigdemogError
+from bigdemog.model.model import Model
+
+ANALYSES: dict[str, tuple[str, Callable[[Model], Result]]] = {
+    "growth": ("Growth", growth),
+    "renewal": ("Renewal", renewal),
+    "longevity": ("Longevity of newborns, in steps", longevity),
+}
+_LABELS = {"rate": "rate (lambda)", "net_reproductive_rate": "net reproductive rate (R0)"}
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null and "Infinity"."""
+    if isinstance(value, dict):
+        return {key: _for_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def _for_text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return " to ".join(repr(each) for each in value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "undefined" if math.isnan(value) else f"{value:.7g}"
+
+
+def _summary(model: Model, results: dict[str, dict[str, Any]]) -> str:
+    lines = [repr(model)]
+    for analysis, fields in results.items():
+        lines += ["", ANALYSES[analysis][0]]
+        lines += [
+            f"  {_LABELS.get(name, name.replace('_', ' ')):<28}{_for_text(value)}" for name, value in fields.items()
+        ]
+    return "\n".join(lines)
+
+
+def run(options: argparse.Namespace) -> int:
+    """An analysis that fails does not stop the others, but makes the exit status 1."""
+    results, errors = {}, {}
+    with reported_warnings() as warned:
+        model = model_from(options)
+        for name, (_, analysis) in ANALYSES.items():
+            try:
+                results[name] = analysis(model).to_dict()
+            except BigdemogError as error:
+                errors[name] = str(error)
+    if options.json:
+        about = {
+            "name": model.name,
+            "states": model.size,
+            "axes": dict(zip(model.axes, model.shape, strict=True)),
+        }
+        whole = {"version": __version__, "model": about, **results, "warnings": warned, "errors": errors}
+        print(json.dumps(_for_json(whole), indent=2, allow_nan=False))
+    else:
+        print(_summary(model, results))
+    for message in dict.fromkeys(errors.values()):
+        print(
+            f"error: {', '.join(name for name in errors if errors[name] == message)}: {message}",
+            file=sys.stderr,
+        )
+    return 1 if errors else 0

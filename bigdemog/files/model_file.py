@@ -1,0 +1,200 @@
+"""Read a model file. The manual's page on model files is the specification."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bigdemog.errors import InputError, unknown
+from bigdemog.files.document import Entry
+from bigdemog.files.matrix_files import read_matrix
+from bigdemog.model.axes import Ages, Axis, Classes
+from bigdemog.model.distributions import Normal
+from bigdemog.model.environment import Environment
+from bigdemog.model.expressions import Expression
+from bigdemog.model.formulas import Formula
+from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.matrices import MatrixList, matrix_rule
+from bigdemog.model.mesh import Mesh
+from bigdemog.model.model import Model, changed_cells, changed_parameters
+from bigdemog.model.moves import MoveRule
+
+FORMAT = 1
+MOST_DEFINITIONS = 200
+
+_TEXTS = ("name", "description", "source", "solver")
+_SECTIONS = ("parameters", "definitions", "reproduction", "offspring")
+_DISTRIBUTIONS: dict[str, tuple[Callable[..., MoveRule], tuple[str, ...]]] = {"normal": (Normal, ("mean", "sd"))}
+_CHAINS: dict[str, Callable[..., Environment]] = {
+    "matrix": Environment.markov,
+    "probabilities": Environment.independent,
+    "periodic": Environment.periodic,
+    "sequence": Environment.sequence,
+}
+
+
+class _Reader:
+    def __init__(self, root: Entry) -> None:
+        stated = root.value.get("format")
+        if type(stated) is not int or stated != FORMAT:
+            newer = type(stated) is int and stated > FORMAT
+            remedy = "Upgrade bigdemog to read it." if newer else f"Put `format = {FORMAT}` on the first line."
+            raise InputError(
+                f"{root.path}: the format is {'not stated' if stated is None else brief(stated)}. {remedy}"
+            )
+        self._root = root
+        self._top = root.fields(("format", "axes", "survival"), (*_TEXTS, *_SECTIONS))
+        self._known = [*self._section("axes"), *self._section("parameters")]
+        self._definitions: dict[str, Expression] = {}
+
+    def _section(self, name: str) -> dict[str, Entry]:
+        return self._top[name].items() if name in self._top else {}
+
+    def definition(self) -> dict[str, Any]:
+        """The arguments of `Model`."""
+        for name, entry in self._section("definitions").items():
+            with entry.blamed():
+                if name in self._known:
+                    raise InputError(f"{name} is already an axis or a parameter. Rename it.")
+                if len(self._definitions) >= MOST_DEFINITIONS:
+                    raise InputError(f"there are more than {MOST_DEFINITIONS} definitions, which is the limit.")
+                self._definitions[name] = self._expression(entry.expect(str))
+        texts = {name: self._top[name].expect(str) for name in (*_TEXTS, "offspring") if name in self._top}
+        return {
+            "parameters": {name: self._parameter(entry) for name, entry in self._section("parameters").items()},
+            "axes": {name: self._axis(entry) for name, entry in self._section("axes").items()},
+            **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
+            **{name: texts[name] for name in ("name", "offspring", "solver") if name in texts},
+        }
+
+    def _expression(self, text: str) -> Expression:
+        expression = Expression(text, self._definitions)
+        Formula(expression).check_names([*self._known, *self._definitions])
+        return expression
+
+    def _value(self, entry: Entry) -> Any:
+        """A number, an expression, a nested list of those, or the array in a file."""
+
+        def parsed(value: Any) -> Any:
+            if isinstance(value, list):
+                return [parsed(each) for each in value]
+            if isinstance(value, bool) or not isinstance(value, str | int | float):
+                raise InputError(f"found {brief(value)}. Give a number or an expression.")
+            return self._expression(value) if isinstance(value, str) else value
+
+        with entry.blamed():
+            return self._file(entry.fields(("file",))["file"]) if isinstance(entry.value, dict) else parsed(entry.value)
+
+    def _file(self, entry: Entry) -> Any:
+        # A model file may come from anyone, so it reads nothing outside its own folder.
+        name, folder = entry.expect(str).replace("\\", "/"), entry.path.parent.resolve()
+        if "\0" in name or not (folder / name).resolve().is_relative_to(folder):
+            raise InputError(f"{name!r} is outside the model file's folder. Move it beside the model file, or below.")
+        return read_matrix(folder / name)
+
+    def _numbers(self, entry: Entry) -> Any:
+        """As `_value`, with a file of one row or one column read as a list."""
+        value = self._value(entry)
+        if hasattr(value, "toarray"):
+            value = value.toarray()
+        return value.ravel() if getattr(value, "ndim", 0) == 2 and 1 in value.shape else value
+
+    def _parameter(self, entry: Entry) -> Any:
+        with entry.blamed():
+            return finite_array(self._numbers(entry) if isinstance(entry.value, dict) else entry.value, "the value")
+
+    def _axis(self, entry: Entry) -> Axis:
+        def plain(required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
+            return {
+                name: each.value for name, each in entry.fields(("kind", *required), optional).items() if name != "kind"
+            }
+
+        with entry.blamed():
+            kind = entry.expect(dict).get("kind")
+            if kind == "ages":
+                return Ages(**plain(("n",), ("open_ended",)))
+            if kind == "mesh":
+                return Mesh(**plain(("lower", "upper", "cells"), ("rule", "eviction")))
+            if kind == "classes":
+                given = plain((), ("n", "labels", "values"))
+                return Classes(given[_one_of(given, ("n", "labels"))], given.get("values"))
+            if kind == "environment":
+                given = plain((), (*_CHAINS, "values", "labels"))
+                chain = _one_of(given, tuple(_CHAINS))
+                value = self._numbers(entry[chain]) if chain == "probabilities" else self._value(entry[chain])
+                return _CHAINS[chain](value, given.get("values"), labels=given.get("labels"))
+            raise unknown("kind of axis", kind, ("ages", "mesh", "classes", "environment"))
+
+    def _kernels(self, entry: Entry) -> list[Kernel]:
+        return [self._kernel(each) for each in (entry.elements() if isinstance(entry.value, list) else [entry])]
+
+    def _kernel(self, entry: Entry) -> Kernel:
+        fields = entry.fields((), ("rate", "moves"))
+        if not fields:
+            raise InputError(f"{entry.place}: the kernel is empty. Give it a rate, moves, or both.")
+        moves = {}
+        for axis, move in fields["moves"].items().items() if "moves" in fields else ():
+            with move.blamed():
+                if axis not in self._section("axes"):
+                    raise unknown("axis", axis, self._section("axes"))
+                moves[axis] = self._move(move)
+        with entry.blamed():
+            kernel = Kernel(self._rate(fields["rate"]) if "rate" in fields else 1, **moves)
+        kernel._name = entry.place
+        return kernel
+
+    def _rate(self, entry: Entry) -> Any:
+        value = self._value(entry)
+        one_axis = len(self._section("axes")) == 1
+        return self._numbers(entry) if one_axis or hasattr(value, "toarray") else value
+
+    def _move(self, entry: Entry) -> MoveRule:
+        table = entry.value if isinstance(entry.value, dict) else {}
+        if "distribution" in table:
+            family = entry["distribution"].expect(str).lower()
+            if family not in _DISTRIBUTIONS:
+                raise unknown("distribution", family, _DISTRIBUTIONS)
+            build, names = _DISTRIBUTIONS[family]
+            fields = entry.fields(("distribution", *names))
+            return build(*(self._rate(fields[name]) for name in names))
+        if "by" in table or "matrices" in table:
+            fields = entry.fields(("by", "matrices"))
+            return MatrixList(fields["by"].expect(str), [self._value(each) for each in fields["matrices"].elements()])
+        if table and "file" not in table:
+            raise InputError(
+                "a move needs `distribution`, `file`, or `by` and `matrices`; or write the matrix as a list."
+            )
+        return matrix_rule(self._value(entry))
+
+
+def _one_of(given: Mapping[str, Any], names: tuple[str, ...]) -> str:
+    found = [name for name in names if name in given]
+    if len(found) != 1:
+        raise InputError(f"{len(found)} of the keys {', '.join(names)} are given. Give exactly one.")
+    return found[0]
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    cells: Mapping[str, int] | None = None,
+) -> Model:
+    """Read a model file.
+
+    Parameters
+    ----------
+    parameters, cells
+        Values that replace the file's: of parameters, and of the number of cells in each named mesh.
+    """
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"the path is {brief(path)}. Give the path of a model file.")
+    root = Entry.read(Path(path))
+    definition = _Reader(root).definition()
+    definition["parameters"] = changed_parameters(definition["parameters"], parameters or {})
+    definition["axes"] = changed_cells(definition["axes"], cells or {})
+    with root.blamed():
+        return Model(**definition)

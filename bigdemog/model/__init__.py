@@ -1,0 +1,1 @@
+"""Axes, kernels and moves, and the operators that they make. Nothing here knows any analysis."""

@@ -1,0 +1,98 @@
+"""A model in numbers: its operators, and the factorisations and eigenvectors that analyses share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bigdemog import memory
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, located, warn
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.pathway import Pathway, estimate_bytes
+from bigdemog.model.quantities import Scope
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.resolvent import Resolvent
+
+T = TypeVar("T")
+
+#: Survival may pass 1 by the first amount unremarked, and by the second, as printed rates do, with a warning.
+ROUNDING_ERROR, PRINTING_ERROR = 1e-9, 0.01 + 1e-12
+# An analysis holds about this many vectors at once.
+_WORKING_VECTORS = 16
+_SAMPLE = 50_000
+
+
+def _named(role: str, kernels: Sequence[Kernel]) -> list[tuple[str, Kernel]]:
+    defaults = [role] if len(kernels) == 1 else [f"{role}[{place}]" for place in range(len(kernels))]
+    return [(kernel._name or default, kernel) for default, kernel in zip(defaults, kernels, strict=True)]
+
+
+class Core:
+    def __init__(self, scope: Scope, survival: Sequence[Kernel], reproduction: Sequence[Kernel], solver: str) -> None:
+        self.scope, self.space, self.solver = scope, scope.space, solver
+        named = _named("survival", survival), _named("reproduction", reproduction)
+        self._refuse_if_too_large([*named[0], *named[1]])
+        self.survival, self.reproduction = (self._pathways(named[births], births) for births in (False, True))
+        zero = Operator(self.space.shape, [])
+        self.U = sum((pathway.operator for pathway in self.survival), zero)
+        self.F = sum((pathway.operator for pathway in self.reproduction), zero)
+        self.A = self.U + self.F
+        self.resolvent = Resolvent(self.U, solver, self.space.names)
+        self._shared: dict[Any, Any] = {}
+        if self.U.column_sums.max() > 1 + ROUNDING_ERROR:
+            warn(self.excess_survival())
+
+    def _pathways(self, named: list[tuple[str, Kernel]], offspring: bool) -> list[Pathway]:
+        pathways = []
+        for name, kernel in named:
+            with located(name):
+                pathways.append(Pathway(kernel, self.scope, offspring, name))
+        return pathways
+
+    def _refuse_if_too_large(self, named: list[tuple[str, Kernel]]) -> None:
+        space = self.space
+        what, remedy = f"a model of {space.size:,} states", "Use fewer cells or classes."
+        needed = 8 * _WORKING_VECTORS * float(min(space.size, 10**300))
+        memory.require(needed, what, remedy)
+        if 16.0 * space.size * max(space.shape) * len(named) < memory.available() / 10:
+            return
+        per_axis = _SAMPLE ** (1 / len(space.shape))
+        stride = {name: max(1, int(axis.size // per_axis)) for name, axis in space.axes.items()}
+        sample = Scope(space, self.scope.parameters, stride)
+        for _, kernel in named:
+            try:
+                needed += estimate_bytes(kernel, sample)
+            except InputError:
+                # Building the kernel meets the same fault, and can name its state.
+                continue
+        memory.require(needed, what, remedy)
+
+    @property
+    def nbytes(self) -> int:
+        pathways = (*self.survival, *self.reproduction)
+        return sum(factor.nbytes for pathway in pathways for factor in pathway.product.factors)
+
+    def shared(self, key: Any, compute: Callable[[], T]) -> T:
+        """A value that is computed once for this model."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        result: T = self._shared[key]
+        return result
+
+    def excess_survival(self) -> str:
+        """The message for columns of U that sum to more than 1."""
+        s = self.U.column_sums
+        return (
+            f"survival exceeds 1 in {self.space.count(s > 1 + ROUNDING_ERROR)}, most in the column of U for "
+            f"{self.space.state(s.argmax())} ({s.max():.10g}). Check the rates, move clonal offspring to "
+            "reproduction, or rescale: divide each such column by its sum."
+        )
+
+    def evicted(self, offspring: bool) -> Array | None:
+        """The survivors, or offspring, lost over the edge of a mesh, per individual in each state."""
+        losses = [each.evicted for each in (self.reproduction if offspring else self.survival)]
+        found = [loss for loss in losses if loss is not None]
+        return np.sum(found, axis=0) if found else None

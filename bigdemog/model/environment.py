@@ -1,0 +1,140 @@
+"""The environment: an axis that the whole population shares, and that moves by its own Markov chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
+
+from bigdemog.arrays import Array, Sparse, frozen
+from bigdemog.errors import InputError
+from bigdemog.model.axes import Labelled
+from bigdemog.model.formulas import as_formula
+from bigdemog.model.inputs import finite_array, whole_number
+
+_ROUNDING = 1e-6
+
+
+def _chain(given: Any) -> Sparse:
+    """A checked column-stochastic matrix from a matrix or a vector of probabilities."""
+    matrix = given if sp.issparse(given) else finite_array(given, "the environment's matrix")
+    independent = matrix.ndim == 1
+    if independent:
+        matrix = np.tile(matrix[:, None], len(matrix))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise InputError(
+            f"the environment's matrix has shape {matrix.shape}. Give a square matrix, or a list of probabilities."
+        )
+    chain = sp.csc_array(matrix, dtype=float, copy=True)
+    chain.eliminate_zeros()
+    if not (chain.data > 0).all():
+        raise InputError(f"the environment has the probability {chain.data.min():g}. Give numbers from 0 to 1.")
+    sums = chain.sum(axis=0)
+    worst = int(np.argmax(np.abs(sums - 1)))
+    if abs(sums[worst] - 1) > _ROUNDING:
+        if independent:
+            raise InputError(f"the environment's probabilities sum to {sums[0]:.7g}, not 1. Divide them by their sum.")
+        by_rows = np.allclose(chain.sum(axis=1), 1, rtol=0, atol=0.011)
+        remedy = "Its rows do: give its transpose" if by_rows else "Divide each column by its sum"
+        raise InputError(
+            f"column {worst} of the environment's matrix sums to {sums[worst]:.7g}, not 1. "
+            f"{remedy}. Each column holds the chances of next year's states, given this year's."
+        )
+    chain.data /= np.repeat(sums, np.diff(chain.indptr))
+    return chain
+
+
+class Environment(Labelled):
+    """States of the world that all individuals share. It moves by its own chain, after all else.
+
+    Parameters
+    ----------
+    matrix
+        Transition probabilities with column = from, or one vector for independent draws. It may
+        be a function of parameters, or hold expressions in them.
+    values
+        The number that a rate sees for each state. The default is 0 … n − 1.
+    labels
+        Names for the states.
+    """
+
+    def __init__(self, matrix: Any, values: Any = None, *, labels: Any = None) -> None:
+        self.formula = as_formula(matrix)
+        if self.formula is None:
+            self._settle(matrix, labels, values)
+        else:
+            self._pending = labels, values
+
+    def _settle(self, matrix: Any, labels: Any, values: Any) -> None:
+        self.chain = _chain(matrix)
+        self._describe_states(self.chain.shape[0], labels, values)
+
+    def bound(self, parameters: Mapping[str, Any]) -> Self:
+        if self.formula is None:
+            return self
+        labels, values = self._pending
+        axis = type(self)(self.formula, values, labels=labels)
+        axis._settle(self.formula(parameters), labels, values)
+        return axis
+
+    @classmethod
+    def markov(cls, matrix: Any, values: Any = None, *, labels: Any = None) -> Self:
+        """Next year's state depends on this year's, by a matrix with column = from."""
+        return cls(matrix, values, labels=labels)
+
+    @classmethod
+    def independent(cls, probabilities: Any, values: Any = None, *, labels: Any = None) -> Self:
+        """Each year is drawn afresh with these probabilities."""
+        if as_formula(probabilities) is None and np.ndim(probabilities) != 1:
+            raise InputError("independent draws take one list of probabilities. For a matrix, use Environment.markov.")
+        return cls(probabilities, values, labels=labels)
+
+    @classmethod
+    def periodic(cls, n: int, values: Any = None, *, labels: Any = None) -> Self:
+        """The `n` states come in order, and the last returns to the first."""
+        return cls(_in_order(n, then=0), values, labels=labels)
+
+    @classmethod
+    def sequence(cls, n: int, values: Any = None, *, labels: Any = None) -> Self:
+        """The `n` states come in order, and the last repeats for ever."""
+        return cls(_in_order(n, then=-1), values, labels=labels)
+
+    def __repr__(self) -> str:
+        return f"Environment({f'{self.size} states' if 'size' in vars(self) else self.formula})"
+
+    def default_move(self, offspring: bool) -> Sparse:
+        return self.chain
+
+    @cached_property
+    def stationary(self) -> Array:
+        """The long-run share of each state. If the chain can settle in several ways, from an even start."""
+        chain = self.chain.tocoo()
+        _, labels = connected_components(chain, connection="strong")
+        passing = np.isin(labels, labels[chain.col[labels[chain.row] != labels[chain.col]]])
+
+        def visits(states: Array, start: Array) -> Array:
+            inside = self.chain[:, states][states, :]
+            return np.asarray(spsolve(sp.eye_array(len(states), format="csc") - inside, start))
+
+        arrivals = np.full(self.size, 1 / self.size)
+        if len(left := np.flatnonzero(passing)):
+            arrivals += self.chain[:, left] @ visits(left, arrivals[left])
+        shares = np.zeros(self.size)
+        for label in np.unique(labels[~passing]):
+            # Shares are the visits between two returns to one state of the class.
+            first, rest = np.split(np.flatnonzero(labels == label), [1])
+            shares[first] = 1
+            if len(rest):
+                shares[rest] = visits(rest, self.chain[:, first].toarray()[rest, 0])
+            shares[labels == label] *= arrivals[labels == label].sum() / shares[labels == label].sum()
+        return frozen(shares)
+
+
+def _in_order(n: int, then: int) -> Sparse:
+    states = np.arange(whole_number(n, "the number of environments"))
+    return sp.csc_array((np.ones(len(states)), (np.append(states[1:], states[then]), states)), (len(states),) * 2)

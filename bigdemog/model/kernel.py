@@ -1,0 +1,47 @@
+"""A kernel: a rate per individual, then one move per named axis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bigdemog.errors import InputError, located
+from bigdemog.immutable import Immutable
+from bigdemog.model.matrices import matrix_rule
+from bigdemog.model.moves import MoveRule
+from bigdemog.model.quantities import Quantity
+
+
+class Kernel(Immutable):
+    """What an individual leaves in the next step: how many, and where they go.
+
+    Parameters
+    ----------
+    rate
+        The chance of surviving, or the mean number of offspring: a number, an expression, an array,
+        or a function whose argument names pick axes and parameters.
+    **moves
+        For each axis named, a distribution, a matrix (column = from), one vector of shares for all
+        origins, or a function of other axes and parameters that returns a matrix. Moves act in the
+        order written, and each sees the new value of the axes moved before it. Ages and
+        environments that are not named move last.
+
+    Examples
+    --------
+    >>> Kernel("logistic(1 + 0.4 * size)", size=Normal("0.6 + 0.92 * size", 0.1))
+    """
+
+    def __init__(self, rate: Any, /, **moves: Any) -> None:
+        if isinstance(rate, MoveRule):
+            raise InputError(
+                f"{rate!r} is given as the rate. Give the rate first, as in Kernel(0.9, size=Normal(...))."
+            )
+        #: What messages call it, if not "survival" or "reproduction".
+        self._name = ""
+        self._rate = Quantity(rate, "the rate")
+        self._moves: dict[str, MoveRule] = {}
+        for axis, move in moves.items():
+            with located(f"the move of {axis}"):
+                self._moves[axis] = move if isinstance(move, MoveRule) else matrix_rule(move)
+
+    def __repr__(self) -> str:
+        return f"Kernel({', '.join([repr(self._rate), *(f'{axis}={move!r}' for axis, move in self._moves.items())])})"

@@ -1,0 +1,246 @@
+"""The one model type."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+from bigdemog import memory
+from bigdemog.errors import InputError, located, unknown
+from bigdemog.immutable import Immutable
+from bigdemog.model import shortcuts
+from bigdemog.model.axes import Axis
+from bigdemog.model.core import Core
+from bigdemog.model.formulas import POPULATION
+from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.mesh import Mesh
+from bigdemog.model.projection import Projection
+from bigdemog.model.quantities import Scope
+from bigdemog.model.space import Space
+from bigdemog.solvers.choice import SOLVERS
+
+LAWS = ("poisson", "bernoulli")
+
+
+class Model(Immutable):
+    """A structured population: axes, and kernels for survival and reproduction.
+
+    Parameters
+    ----------
+    axes
+        A dict from name to `Ages`, `Mesh`, `Classes` or `Environment`. The states are their
+        product, with the last axis fastest when flattened.
+    survival, reproduction
+        A `Kernel`, or a list of them to add up.
+    parameters
+        Named numbers or arrays that rates can use.
+    offspring
+        The law of the number of offspring: "poisson" or "bernoulli".
+    solver
+        How to solve with I − U: "auto", "substitution", "lu", "band", "krylov" or "amg".
+    name
+        A title for summaries.
+    """
+
+    def __init__(
+        self,
+        axes: Mapping[str, Axis],
+        *,
+        survival: Kernel | Sequence[Kernel],
+        reproduction: Kernel | Sequence[Kernel] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        offspring: str = "poisson",
+        solver: str = "auto",
+        name: str = "",
+    ) -> None:
+        self.parameters = MappingProxyType(_checked_parameters(parameters))
+        self.axes = MappingProxyType(_checked_axes(axes, self.parameters))
+        self.survival, self.reproduction = (
+            _kernels(survival, "survival"),
+            _kernels(reproduction, "reproduction"),
+        )
+        if offspring not in LAWS:
+            raise unknown("offspring law", offspring, LAWS)
+        if solver not in SOLVERS:
+            raise unknown("solver", solver, SOLVERS)
+        self.offspring, self.name = offspring, str(name)
+        space = Space(self.axes)
+        #: The length of each axis, and the number of states.
+        self.shape, self.size = space.user_shape, space.size
+        self._core = Core(Scope(space, self.parameters), self.survival, self.reproduction, solver)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        U: Any,
+        F: Any = None,
+        C: Any = None,
+        offspring: str = "poisson",
+        *,
+        stages: Any = None,
+        **options: Any,
+    ) -> Self:
+        """A model with the one axis `stage`, from matrices of survival, fertility and clonal reproduction.
+
+        Each is dense or scipy.sparse, with column = from. `stages` names the stages.
+        """
+        return cls(**shortcuts.matrices(U, F, C, stages), offspring=offspring, **options)
+
+    @classmethod
+    def from_groups(
+        cls,
+        U: Any,
+        F: Any = None,
+        D: Any = None,
+        H: Any = None,
+        *,
+        stages: Any = None,
+        groups: Any = None,
+        **options: Any,
+    ) -> Self:
+        """A model with the axes `stage` and `group` (Caswell 2009; van Daalen & Caswell 2020).
+
+        `U[i]` and `F[i]` act on the stages within group i. `D[j]` then moves a survivor now in stage j
+        among the groups, and `H[j]` allocates a newborn in stage j. One matrix stands for a list of
+        equal ones. By default survivors keep their group and offspring inherit it.
+        """
+        return cls(**shortcuts.groups(U, F, D, H, stages, groups), **options)
+
+    @classmethod
+    def from_leslie(cls, survival: Any, fecundity: Any, *, open_ended: bool = False, **options: Any) -> Self:
+        """A model with the one axis `age`, from the subdiagonal and the first row of a Leslie matrix.
+
+        The last class dies, whatever its survival, unless `open_ended` keeps its survivors in it.
+        """
+        return cls(**shortcuts.leslie(survival, fecundity, open_ended), **options)
+
+    def _definition(self) -> dict[str, Any]:
+        return {
+            "axes": dict(self.axes),
+            "survival": self.survival,
+            "reproduction": self.reproduction,
+            "parameters": dict(self.parameters),
+            "offspring": self.offspring,
+            "solver": self._core.solver,
+            "name": self.name,
+        }
+
+    def _changed(self, **changes: Any) -> Self:
+        return type(self)(**self._definition() | changes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factorisations do not pickle, and a definition is far smaller than its operators.
+        return _rebuild, (type(self), self._definition())
+
+    def __copy__(self) -> Self:
+        return self
+
+    def with_parameters(self, /, **values: Any) -> Self:
+        """A copy with some parameters changed."""
+        return self._changed(parameters=changed_parameters(self.parameters, values))
+
+    def with_cells(self, /, **cells: int) -> Self:
+        """A copy with the named meshes cut into other numbers of cells."""
+        return self._changed(axes=changed_cells(self.axes, cells))
+
+    def with_solver(self, solver: str) -> Self:
+        """A copy that solves by the named method."""
+        return self._changed(solver=solver)
+
+    @property
+    def solver(self) -> str:
+        """How this model solves with I − U, in words."""
+        return self._core.resolvent.method.description
+
+    @cached_property
+    def U(self) -> Projection:
+        """Survival and transitions."""
+        return Projection(self._core.U, self._core.space, "U")
+
+    @cached_property
+    def F(self) -> Projection:
+        """Reproduction, clonal offspring included."""
+        return Projection(self._core.F, self._core.space, "F")
+
+    @cached_property
+    def A(self) -> Projection:
+        """The projection matrix U + F."""
+        return Projection(self._core.A, self._core.space, "A")
+
+    def __repr__(self) -> str:
+        title = f"Model {self.name!r}" if self.name else "Model"
+        width = max(map(len, self.axes))
+        lines = [f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory"]
+        lines += [f"  {name:<{width}}  {axis!r}" for name, axis in self.axes.items()]
+        if self.parameters:
+            lines.append(f"  parameters: {', '.join(self.parameters)}")
+        return "\n".join(lines)
+
+
+def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
+    return cls(**definition)
+
+
+def core_of(model: Model) -> Core:
+    """The numbers behind a model, for the layers above."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model is {brief(model)}. Give a Model, such as Model.from_matrices(U, F).")
+    return model._core
+
+
+def changed_parameters(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    for name in values:
+        if name not in parameters:
+            raise unknown("parameter", name, parameters)
+    return {**parameters, **values}
+
+
+def changed_cells(axes: Mapping[str, Axis], cells: Mapping[str, int]) -> dict[str, Axis]:
+    meshes = {name: axis for name, axis in axes.items() if isinstance(axis, Mesh)}
+    for name in cells:
+        if name not in meshes:
+            raise unknown("mesh", name, meshes)
+    return {**axes, **{name: meshes[name].with_cells(count) for name, count in cells.items()}}
+
+
+def _check_name(name: Any, kind: str) -> None:
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise InputError(f"the {kind} name {name!r} cannot stand in a formula. Use letters, digits and underscores.")
+    if name == POPULATION:
+        raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the {kind}.")
+
+
+def _checked_parameters(parameters: Any) -> dict[str, Any]:
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters is {brief(parameters)}. Give a dict from name to value.")
+    checked = {}
+    for name, value in (parameters or {}).items():
+        _check_name(name, "parameter")
+        array = finite_array(value, f"the parameter {name}")
+        checked[name] = array if array.ndim else float(array)
+    return checked
+
+
+def _checked_axes(axes: Any, parameters: Mapping[str, Any]) -> dict[str, Axis]:
+    if not isinstance(axes, Mapping) or not axes:
+        raise InputError(f'axes is {brief(axes)}. Give a dict such as {{"size": Mesh(0, 10, 100)}}.')
+    checked = {}
+    for name, axis in axes.items():
+        _check_name(name, "axis")
+        if name in parameters:
+            raise InputError(f"{name} is both an axis and a parameter. Rename one.")
+        if not isinstance(axis, Axis):
+            raise InputError(f"the axis {name} is {brief(axis)}. Give Ages, Mesh, Classes or Environment.")
+        with located(f"the axis {name}"):
+            checked[name] = axis.bound(parameters)
+    return checked
+
+
+def _kernels(given: Any, name: str) -> tuple[Kernel, ...]:
+    kernels = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(kernel, Kernel) for kernel in kernels):
+        raise InputError(f"{name} is {brief(given)}. Give a Kernel, such as Kernel(0.9), or a list of them.")
+    return kernels

@@ -1,0 +1,46 @@
+"""What every kind of move has in common: it becomes factors along one axis."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bigdemog.arrays import Array, Sparse
+from bigdemog.immutable import Immutable
+from bigdemog.model.quantities import Scope
+from bigdemog.operators.factors import Factor, Move
+
+
+@dataclass(frozen=True)
+class Built:
+    """A move in numbers. Its last factor holds everything that can depend on a parameter."""
+
+    factors: list[Factor]
+    #: The chance, by state, of leaving the mesh uncorrected, as a grid.
+    evicted: Array | None = None
+    #: What the user should be warned of.
+    concerns: list[str] = field(default_factory=list)
+
+
+class MoveRule(Immutable, ABC):
+    """A move as the user states it, before it meets an axis."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The axes and parameters that it names."""
+
+    @abstractmethod
+    def build(self, scope: Scope, axis: str) -> Built: ...
+
+    def estimate_bytes(self, scope: Scope, axis: str) -> float:
+        """The memory that `build` would take, found without taking it."""
+        return 0.0
+
+
+def factors_of(matrix: Sparse, axis: int, length: int, given: Mapping[int, int]) -> list[Factor]:
+    """Factors for stacked blocks that have `length` rows, and as many columns or one for all origins."""
+    before = matrix.shape[1] * length // matrix.shape[0]
+    move = Move(matrix, {axis: (length, before)}, given)
+    return [move] if before == length else [Move.total(axis, length), move]

@@ -1,0 +1,119 @@
+"""The state space: named axes in the user's order, and the order in which the engine lays them out.
+
+The engine puts ages first, then environments, then the rest from short to long, so that speed does
+not depend on the order in which axes were written. A *grid* is an array with one dimension per axis
+in the engine's order, of length 1 where it is constant. A *vector* is a full grid, flattened.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog.arrays import Array, frozen
+from bigdemog.errors import InputError, unknown
+from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.environment import Environment
+from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+class Space:
+    def __init__(self, axes: Mapping[str, Axis]) -> None:
+        self.axes = dict(axes)
+        self.user_shape = tuple(axis.size for axis in axes.values())
+
+        def rank(name: str) -> tuple[bool, bool, int]:
+            return not isinstance(axes[name], Ages), not isinstance(axes[name], Environment), axes[name].size
+
+        #: The axis names in the engine's order.
+        self.names = tuple(sorted(axes, key=rank))
+        self.shape = tuple(axes[name].size for name in self.names)
+        self.size = prod(self.shape)
+        self._to_engine = [list(axes).index(name) for name in self.names]
+        self._to_user = [self.names.index(name) for name in axes]
+        self.environments = {name: axis for name, axis in axes.items() if isinstance(axis, Environment)}
+
+    def index(self, name: str) -> int:
+        """The place of an axis in the engine's order."""
+        if name not in self.names:
+            raise unknown("axis", name, self.axes)
+        return self.names.index(name)
+
+    def along(self, name: str, values: Array) -> Array:
+        """One value per state of an axis, as a grid."""
+        return values.reshape([-1 if each == name else 1 for each in self.names])
+
+    def vector(self, grid: Array) -> Array:
+        return np.broadcast_to(grid, self.shape).ravel()
+
+    def to_user(self, x: Array) -> Array:
+        """A vector or a grid with its dimensions in the user's order."""
+        return (x if x.ndim == len(self.shape) else x.reshape(self.shape)).transpose(self._to_user)
+
+    def from_user(self, array: Array) -> Array:
+        return array.transpose(self._to_engine)
+
+    def grid(self, value: Any, name: str) -> Array:
+        """A number, a labelled array, or an array with one dimension per axis, as a grid."""
+        if is_labelled(value):
+            value = self.aligned(value, name)
+        array = real_array(value.todense() if is_sparse_tensor(value) else value, name)
+        if array.ndim == 0:
+            return array.reshape((1,) * len(self.shape))
+        fits = zip(array.shape, self.user_shape, strict=False)
+        if array.ndim != len(self.shape) or any(n not in (1, size) for n, size in fits):
+            raise InputError(
+                f"{name} has shape {array.shape}, and the axes ({', '.join(self.axes)}) have {self.user_shape}. "
+                "Give one dimension per axis, of length 1 where it is constant, or an xarray.DataArray."
+            )
+        return self.from_user(array)
+
+    def aligned(self, labelled: Any, name: str, extra: Mapping[str, Axis] | None = None) -> Any:
+        """The data of a DataArray, ordered by its labels, with the `extra` dimensions and then one per axis."""
+        axes = {**(extra or {}), **self.axes}
+        for dimension in labelled.dims:
+            if dimension not in axes:
+                raise unknown(f"dimension of {name},", dimension, axes)
+            axis = axes[dimension]
+            if labelled.sizes[dimension] != axis.size:
+                raise InputError(
+                    f"{name} has {labelled.sizes[dimension]} entries along {dimension}, which has {axis.size} states. "
+                    "Give one each."
+                )
+            if dimension in labelled.coords and not np.array_equal(labelled[dimension].values, axis.labels):
+                positions = [axis.position(label) for label in labelled[dimension].values.tolist()]
+                if len(set(positions)) != axis.size:
+                    raise InputError(f"the coordinates of {name} along {dimension} miss some states. Give each once.")
+                labelled = labelled.isel({dimension: np.argsort(positions)})
+        ordered = labelled.transpose(*(each for each in axes if each in labelled.dims))
+        return ordered.data.reshape(tuple(labelled.sizes.get(each, 1) for each in axes))
+
+    def labelled(self, x: Array, name: str, over: Iterable[str] | None = None) -> DataArray:
+        """A vector as a read-only DataArray; or a grid, as one over just the axes in `over`."""
+        from xarray import DataArray
+
+        kept = self.axes if over is None else {each: self.axes[each] for each in self.axes if each in over}
+        data = self.to_user(x).reshape([axis.size for axis in kept.values()])
+        coordinates = {each: axis.labels for each, axis in kept.items()}
+        return DataArray(frozen(data), coordinates, tuple(kept), name)
+
+    def where(self, positions: Mapping[str, int]) -> str:
+        """A state, or part of one, in words: "age=0, size=3.69"."""
+        named = [f"{name}={axis.name_of(positions[name])}" for name, axis in self.axes.items() if name in positions]
+        return ", ".join(named) or "every state"
+
+    def state(self, index: Any, shape: tuple[int, ...] | None = None) -> str:
+        """The state at a flat index into a vector, or into a grid of the given shape."""
+        shape = shape or self.shape
+        places = zip(self.names, np.unravel_index(int(index), shape), shape, self.shape, strict=True)
+        return self.where({name: int(place) for name, place, n, full in places if n == full})
+
+    def count(self, mask: Array) -> str:
+        """How many states a mask holds, in words."""
+        return f"{np.count_nonzero(mask) * (self.size // mask.size):,} of {self.size:,} states"

@@ -1,0 +1,1 @@
+"""Factored non-negative operators on a product of axes. Nothing here knows demography."""

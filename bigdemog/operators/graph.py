@@ -1,0 +1,169 @@
+"""Which states lead to which: communicating classes and reachability, read from the factors.
+
+The assembled graph of a large operator does not fit in memory. Its factors define a layered graph
+with the same paths: a node for every entry of every intermediate array, and an edge for every
+multiplication. Tarjan's algorithm walks that graph without storing it.
+"""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from bigdemog import memory
+from bigdemog.arrays import Array
+from bigdemog.compiled import compiled
+from bigdemog.errors import TooLargeError
+from bigdemog.operators.assembly import layout
+from bigdemog.operators.factors import Move, Scale
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.product import Product
+
+# Up to this many entries, assembling is quicker than loading the compiled walk.
+ASSEMBLE_UP_TO = 600_000
+_DONE = 2**31 - 1
+
+
+def classes(operator: Operator) -> Array:
+    """Label each state with its communicating class, from 0, or with −1 if no path returns to it."""
+    if operator.entries > ASSEMBLE_UP_TO:
+        return _factored_classes(operator)
+    matrix = operator.assemble()
+    _, labels = connected_components(matrix.T, connection="strong")
+    cyclic = np.bincount(labels) > 1
+    cyclic[labels[matrix.diagonal() > 0]] = True
+    return np.asarray(np.where(cyclic, np.cumsum(cyclic) - 1, -1)[labels])
+
+
+def reaching(operator: Operator, targets: Array) -> Array:
+    """A mask of the states from which some path, perhaps empty, leads into the mask `targets`."""
+    if not targets.any() or targets.all():
+        return targets
+    # With an edge from every target to every state, these are the states in the targets' class.
+    shape = operator.shape
+    totals = [Move.total(axis, n) for axis, n in enumerate(shape)]
+    spreads = [Move.along(axis, np.ones((n, 1))) for axis, n in enumerate(shape)]
+    restart = Product(shape, [Scale(targets.astype(float).reshape(shape)), *totals, *spreads])
+    labels = classes(operator + Operator(shape, [restart]))
+    found: Array = labels == labels[np.argmax(targets)]
+    return found
+
+
+def closed(operator: Operator, labels: Array) -> Array:
+    """A mask of the states in the classes that no edge leaves, given the labels of `classes`."""
+    leaves = np.zeros(operator.size, bool)
+    # Two different labels differ in some binary digit.
+    for digit in range(int(labels.max() + 1).bit_length()):
+        side = (labels + 1) >> digit & 1 == 1
+        for half in (side, ~side):
+            leaves |= half & (operator.apply((~half).astype(float), transposed=True) > 0)
+    return (labels >= 0) & ~np.isin(labels, labels[leaves])
+
+
+def _factored_classes(operator: Operator) -> Array:
+    nodes = operator.size
+    layers: list[tuple[Move, int, int]] = []
+    shapes, first_layers = [], []
+    for term in operator.terms:
+        steps = [(f.as_move(), shape) for f, shape in term.steps() if isinstance(f, Move) or f.spread < 1]
+        steps = steps or [(Scale(np.ones((1,) * len(operator.shape))).as_move(), operator.shape)]
+        first_layers.append(len(layers))
+        source = 0
+        for place, (move, shape) in enumerate(steps):
+            target = 0 if place == len(steps) - 1 else nodes
+            nodes += prod(move.result_shape(shape)) if target else 0
+            layers.append((move, source, target))
+            shapes.append(shape)
+            source = target
+    if nodes >= _DONE // 2:
+        raise TooLargeError(f"the graph of {operator.size:,} states is too large to walk. Use fewer states.")
+    memory.require(12.0 * nodes, f"the graph of {operator.size:,} states", "Use fewer states.")
+
+    edges = np.empty(sum(move.matrix.nnz for move, _, _ in layers), np.int32)
+    starts, geometry, table = [], [], []
+    edge = column = 0
+    for place, ((move, source, target), shape) in enumerate(zip(layers, shapes, strict=True)):
+        to_column, to_base, offsets = layout(move, shape)
+        _look_up(offsets, move.matrix.indices, edges[edge : edge + move.matrix.nnz])
+        starts.append(move.matrix.indptr.astype(np.int64) + edge)
+        geometry.append([shape, to_column, to_base])
+        following = [first for first in first_layers if first > place] if source == 0 else []
+        table.append([source, target, column, following[0] if following else -1])
+        edge, column = edge + move.matrix.nnz, column + len(starts[-1])
+    return _tarjan(operator.size, nodes, np.array(table), np.array(geometry), np.concatenate(starts), edges)
+
+
+@compiled
+def _look_up(values: Array, index: Array, out: Array) -> None:
+    """out = values[index], without NumPy's 64-bit copy of the index."""
+    for place in range(len(out)):
+        out[place] = values[index[place]]
+
+
+@compiled
+def _tarjan(states: int, nodes: int, table: Array, geometry: Array, starts: Array, edges: Array) -> Array:
+    """Strong components of the layered graph.
+
+    A row of `table` describes a layer: its first source node, its first target node, where its
+    columns begin in `starts`, and the next layer that leaves the same nodes. The states are the
+    first nodes. `rank` is 0 before a node is met, then its visiting number, then `_DONE`.
+    """
+    rank = np.zeros(nodes, np.int32)
+    labels = np.full(states, -1, np.int32)
+    waiting = np.empty(nodes, np.int32)
+    path = np.empty((nodes, 4), np.int32)  # node, layer, edges done, lowest rank seen
+    looped = np.zeros(states, np.bool_)
+    waiting_count = found = visited = 0
+    for root in range(states):
+        if rank[root]:
+            continue
+        depth, entering, entering_layer = -1, root, 0
+        while True:
+            if entering >= 0:
+                depth, visited = depth + 1, visited + 1
+                rank[entering] = visited
+                waiting[waiting_count] = entering
+                waiting_count += 1
+                path[depth, 0], path[depth, 1] = entering, entering_layer
+                path[depth, 2], path[depth, 3] = 0, visited
+                entering = -1
+            node, layer, low = path[depth, 0], path[depth, 1], path[depth, 3]
+            rest, column, base = np.uint32(node - table[layer, 0]), table[layer, 2], table[layer, 1]
+            for axis in range(geometry.shape[2] - 1, -1, -1):
+                length = np.uint32(geometry[layer, 0, axis])
+                index, rest = np.int64(rest % length), np.uint32(rest // length)
+                column += index * geometry[layer, 1, axis]
+                base += index * geometry[layer, 2, axis]
+            for edge in range(starts[column] + path[depth, 2], starts[column + 1]):
+                target = base + edges[np.uint64(edge)]
+                seen = rank[np.uint64(target)]
+                if seen == 0:
+                    entering, entering_layer = target, (layer + 1 if target >= states else 0)
+                    path[depth, 2] = edge + 1 - starts[column]
+                    break
+                if target == node:
+                    looped[node] = True
+                low = min(low, seen)
+            path[depth, 3] = low
+            if entering >= 0:
+                continue
+            if table[layer, 3] >= 0:
+                path[depth, 1], path[depth, 2] = table[layer, 3], 0
+                continue
+            if low == rank[node]:
+                cyclic = waiting[waiting_count - 1] != node or (node < states and looped[node])
+                member = -1
+                while member != node:
+                    waiting_count -= 1
+                    member = waiting[waiting_count]
+                    rank[member] = _DONE
+                    if cyclic and member < states:
+                        labels[member] = found
+                found += cyclic
+            depth -= 1
+            if depth < 0:
+                break
+            path[depth, 3] = min(path[depth, 3], low)
+    return labels

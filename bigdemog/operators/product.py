@@ -1,0 +1,135 @@
+"""A product of factors, applied one at a time. No Kronecker product is ever formed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from math import prod
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.operators.factors import Factor, Move, Scale, rows_reached
+
+
+class Product:
+    """Factors in the order in which they act on an array of the given shape."""
+
+    def __init__(self, shape: Shape, factors: Iterable[Factor]) -> None:
+        self.factors = tuple(factors)
+        self.shapes = [shape]
+        for factor in self.factors:
+            self.shapes.append(factor.result_shape(self.shapes[-1]))
+
+    def steps(self) -> Iterator[tuple[Factor, Shape]]:
+        """Each factor with the shape that it receives."""
+        return zip(self.factors, self.shapes, strict=False)
+
+    def apply(self, x: Array, transposed: bool = False) -> Array:
+        """The product, or its transpose, times an array. The result may be `x` itself."""
+        for factor in reversed(self.factors) if transposed else self.factors:
+            x = factor.apply(x, transposed)
+        return x
+
+    def pull_back(self, left: Array, right: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Carry the pair of left′ · product · right to each factor, the last first.
+
+        Yields the factor's position and the pair (l, r) with left′ · product · right = l′ · factor · r,
+        whose outer product is the gradient with respect to that factor.
+        """
+        inputs = [right]
+        for factor in self.factors[:-1]:
+            inputs.append(factor.apply(inputs[-1]))
+        for position in reversed(range(len(self.factors))):
+            yield position, left, inputs.pop()
+            if position:
+                left = self.factors[position].apply(left, transposed=True)
+
+    @cached_property
+    def entries(self) -> float:
+        """An estimate of the entries that the assembled matrix would have."""
+        per_column = 1.0
+        for factor, shape in zip(self.factors, self.shapes[1:], strict=True):
+            per_column = min(per_column * factor.spread, prod(shape))
+        return per_column * prod(self.shapes[0])
+
+    @property
+    def work(self) -> float:
+        """The multiplications in one application."""
+        return sum(factor.spread * prod(shape) for factor, shape in self.steps())
+
+    def moves_along(self, axis: int) -> list[Move]:
+        return [factor for factor in self.factors if isinstance(factor, Move) and axis in factor.axes]
+
+    def marginal(self, axis: int) -> Sparse:
+        """A matrix on one axis that has an entry wherever the product can lead along that axis."""
+        matrices = [move.marginal(axis) for move in self.moves_along(axis)]
+        if not matrices:
+            return sp.eye_array(self.shapes[0][axis], format="csc")
+        result = matrices[0]
+        for matrix in matrices[1:]:
+            result = matrix @ result
+        return result
+
+    def block(self, axis: int, targets: Array, sources: Array) -> Product | None:
+        """The part that leads from `sources` to `targets` along an axis, or None if that is zero."""
+        ndim, moves = len(self.shapes[0]), self.moves_along(axis)
+        factors: list[Factor] = []
+        if not moves:
+            selection = sp.eye_array(self.shapes[0][axis], format="csc")
+            return Product(self.shapes[0], [*self.factors, Move.along(axis, selection)]).block(axis, targets, sources)
+        current, remaining = sources, len(moves)
+        for factor in self.factors:
+            if not (isinstance(factor, Move) and axis in factor.axes):
+                factors.append(factor.take(axis, current))
+                continue
+            remaining -= 1
+            reached = rows_reached(factor.marginal(axis), current) if remaining else targets
+            if len(reached) == len(current) == len(factor.axes) == 1:
+                part: Factor | None = factor.weights(axis, reached[0], current[0], ndim)
+            else:
+                part = factor.between(axis, reached, current) if len(reached) else None
+            if part is None or not part.spread:
+                return None
+            factors.append(part)
+            current = reached
+        shape = tuple(len(sources) if each == axis else n for each, n in enumerate(self.shapes[0]))
+        return Product(shape, [factor for factor in factors if not _is_identity(factor)])
+
+    def summed(self, axes: Iterable[int]) -> Product:
+        """The product followed by a sum over `axes`. Moves that only feed that sum become scalings."""
+        ndim, unseen = len(self.shapes[0]), set(axes)
+        totals = [Move.total(axis, self.shapes[-1][axis]) for axis in sorted(unseen)]
+        factors: list[Factor] = []
+        for factor in reversed(self.factors):
+            square = isinstance(factor, Move) and factor.row_shape == factor.column_shape
+            if isinstance(factor, Move) and square and unseen.issuperset(factor.axes):
+                factors.append(factor.column_sums(ndim))
+            else:
+                factors.append(factor)
+            unseen -= {*factor.axes, *factor.given}
+        return Product(self.shapes[0], [*reversed(factors), *totals])
+
+    def tidied(self) -> Product:
+        """The same product, reordered so that arrays shrink early and grow late."""
+        factors = [factor for factor in self.factors if not _is_identity(factor)]
+        for last in range(1, len(factors)):
+            for place in range(last, 0, -1):
+                first, second = factors[place - 1], factors[place]
+                if _growth(second) >= _growth(first) or not _commute(first, second):
+                    break
+                factors[place - 1], factors[place] = second, first
+        return Product(self.shapes[0], factors)
+
+
+def _is_identity(factor: Factor) -> bool:
+    return isinstance(factor, Scale) and factor.values.size == 1 and bool(np.all(factor.values == 1))
+
+
+def _growth(factor: Factor) -> float:
+    return 1.0 if isinstance(factor, Scale) else factor.block_shape[0] / factor.block_shape[1]
+
+
+def _commute(first: Factor, second: Factor) -> bool:
+    return not ({*first.axes} & {*second.axes, *second.given} or {*second.axes} & {*first.given})

@@ -1,0 +1,1 @@
+"""Solves with σI − U, and Perron pairs, for factored operators. Nothing here knows demography."""

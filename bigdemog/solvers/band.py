@@ -1,0 +1,105 @@
+"""LU within the envelope of a banded matrix, without pivoting and without index arrays.
+
+Column j of the factors is the run of rows first[j] … last[j]. Elimination fills nothing outside
+those runs, so a band whose width varies costs only its own area.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigdemog import memory
+from bigdemog.arrays import Array, Sparse
+from bigdemog.compiled import compiled
+from bigdemog.solvers.lu import singular
+from bigdemog.solvers.method import Method, Solve
+
+
+class BandLU(Method):
+    """Envelope LU of a matrix, with its states taken in `order` if one is given."""
+
+    def __init__(self, matrix: Sparse, order: Array | None = None) -> None:
+        size = matrix.shape[0]
+        self._order = slice(None) if order is None else order
+        self._matrix = matrix = matrix if order is None else matrix[:, order][order, :]
+        first, last = np.arange(size), np.arange(size)
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        if len(filled):
+            rows, starts = matrix.indices[: matrix.nnz], matrix.indptr[filled]
+            first[filled] = np.minimum(filled, np.minimum.reduceat(rows, starts))
+            last[filled] = np.maximum(filled, np.maximum.reduceat(rows, starts))
+        self._first, self._last = first, np.maximum.accumulate(last)
+        self._starts = np.concatenate([[0], np.cumsum(self._last - first + 1)])
+        #: The entries that the factors hold.
+        self.area = int(self._starts[-1])
+        self.description = f"band LU of {size:,} states, {self.area / size:.0f} wide"
+
+    def at(self, shift: float) -> Solve:
+        memory.require(8.0 * self.area, f"a {self.description},", 'Use solver="auto" or "krylov".')
+        matrix, envelope = self._matrix, (self._first, self._last, self._starts)
+        factors = np.zeros(self.area)
+        if not _factorise(factors, *envelope, matrix.data, matrix.indices, matrix.indptr, shift):
+            raise singular(shift)
+
+        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+            ordered, x = np.array(b[self._order], float), np.empty(len(b))
+            (_solve_transposed if transposed else _solve)(factors, *envelope, ordered)
+            x[self._order] = ordered
+            return x
+
+        return solve
+
+
+@compiled
+def _factorise(
+    lu: Array, first: Array, last: Array, starts: Array, data: Array, rows: Array, ends: Array, shift: float
+) -> bool:
+    """False if a pivot is not positive, which shows that the shift is not above the spectral radius."""
+    for j in range(len(first)):
+        top = starts[j] - first[j]
+        for entry in range(ends[j], ends[j + 1]):
+            lu[top + rows[entry]] -= data[entry]
+        lu[top + j] += shift
+        for k in range(first[j], j):
+            weight = lu[top + k]
+            target = lu[top + k + 1 : top + last[k] + 1]
+            source = lu[starts[k] - first[k] + k + 1 : starts[k + 1]]
+            for i in range(len(source)):
+                target[i] -= weight * source[i]
+        if not lu[top + j] > 0:
+            return False
+        below, inverse = lu[top + j + 1 : starts[j + 1]], 1 / lu[top + j]
+        for i in range(len(below)):
+            below[i] *= inverse
+    return True
+
+
+@compiled
+def _solve(lu: Array, first: Array, last: Array, starts: Array, x: Array) -> None:
+    for j in range(len(x)):
+        weight, target = x[j], x[j + 1 : last[j] + 1]
+        source = lu[starts[j] - first[j] + j + 1 : starts[j + 1]]
+        for i in range(len(source)):
+            target[i] -= weight * source[i]
+    for j in range(len(x) - 1, -1, -1):
+        diagonal = starts[j] - first[j] + j
+        x[j] /= lu[diagonal]
+        weight, target, source = x[j], x[first[j] : j], lu[starts[j] : diagonal]
+        for i in range(len(source)):
+            target[i] -= weight * source[i]
+
+
+@compiled
+def _solve_transposed(lu: Array, first: Array, last: Array, starts: Array, x: Array) -> None:
+    for j in range(len(x)):
+        diagonal = starts[j] - first[j] + j
+        total, known, source = 0.0, x[first[j] : j], lu[starts[j] : diagonal]
+        for i in range(len(source)):
+            total += source[i] * known[i]
+        x[j] = (x[j] - total) / lu[diagonal]
+    for j in range(len(x) - 1, -1, -1):
+        total, known = 0.0, x[j + 1 : last[j] + 1]
+        source = lu[starts[j] - first[j] + j + 1 : starts[j + 1]]
+        for i in range(len(source)):
+            total += source[i] * known[i]
+        x[j] -= total

@@ -1,0 +1,88 @@
+"""The dominant eigenpair of a non-negative map that is known only by its action."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError
+
+# Up to the first size the map is written out sooner than ARPACK is done; up to the second, if ARPACK fails.
+_TINY, _SMALL = 12, 1500
+
+
+class Dominant(NamedTuple):
+    """`vector` sums to 1, and is the last one that the map was applied to, giving `image`."""
+
+    value: float
+    vector: Array
+    image: Array
+
+    @property
+    def residual(self) -> float:
+        return float(np.abs(self.image / self.value - self.vector).sum()) if self.value else 0.0
+
+
+def non_negative(vector: Array) -> Array:
+    """An eigenvector, known up to a complex factor and rounding, scaled to sum to 1."""
+    real = (vector / vector[np.argmax(np.abs(vector))]).real
+    if not real.min() > -1e-4:
+        raise ConvergenceError("the eigensolver returned a vector of mixed sign, not the dominant one.")
+    clipped: Array = np.maximum(real, 0)
+    return clipped / float(clipped.sum())
+
+
+def by_lapack(matrix: Array) -> Array:
+    try:
+        values, vectors = np.linalg.eig(matrix)
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError("LAPACK found no eigenvalues.") from error
+    try:
+        return non_negative(vectors[:, np.argmax(values.real)])
+    except ConvergenceError:
+        # A repeated root has eigenvectors of any sign. Inverse iteration picks a non-negative one.
+        shifted = values.real.max() * (1 + 1e-9) * np.eye(len(matrix)) - matrix
+        return non_negative(np.linalg.solve(shifted, np.linalg.solve(shifted, np.ones(len(matrix)))))
+
+
+def by_arpack(apply: Callable[[Array], Array], start: Array, tolerance: float, restarts: int = 40) -> Array:
+    """The eigenvector of the rightmost eigenvalue, which for a periodic map is not the only largest."""
+    size = len(start)
+    operator = LinearOperator((size, size), apply, dtype=float)
+    failure: Exception | None = None
+    for basis in dict.fromkeys((min(size, 20), min(size, 80))):
+        try:
+            _, vectors = eigs(operator, 1, which="LR", v0=start, ncv=basis, tol=tolerance, maxiter=restarts, rng=0)
+            return non_negative(vectors[:, 0])
+        except (ArpackError, ConvergenceError) as error:
+            failure = error
+    # ARPACK's own exception does not survive pickling, so only its text is kept.
+    raise ConvergenceError(f"ARPACK did not find the dominant eigenvalue of {size:,} states ({failure}).")
+
+
+def dominant(apply: Callable[[Array], Array], start: Array, tolerance: float) -> Dominant:
+    """Power steps for as long as they converge quickly, then LAPACK if the map is tiny, else ARPACK."""
+
+    def step(x: Array) -> Dominant:
+        x = x / x.sum()
+        image = np.maximum(apply(x), 0)
+        return Dominant(float(image.sum()), x, image)
+
+    pair, before = step(start), np.inf
+    while tolerance < pair.residual < 0.25 * before:
+        before, pair = pair.residual, step(pair.image)
+    if pair.residual <= tolerance:
+        return pair
+    size = len(start)
+    if size > _TINY:
+        try:
+            # The start keeps a part of every state in play, which power steps may have lost.
+            return step(by_arpack(lambda x: apply(x) / pair.value, pair.vector + start / start.sum(), tolerance))
+        except ConvergenceError:
+            if size > _SMALL:
+                raise
+    return step(by_lapack(np.column_stack([apply(unit) for unit in np.eye(size)])))

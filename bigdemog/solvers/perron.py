@@ -1,0 +1,195 @@
+"""The Perron root and vectors of any non-negative U + F, reducible or not.
+
+The root is the largest among those of the communicating classes. Its vectors are found on that
+class, and carried to the states downstream (right vector) or upstream (left) by one solve each.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigdemog.arrays import Array, Sparse
+from bigdemog.operators import graph
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.irreducible import TINY, class_pair
+from bigdemog.solvers.pair import Pair
+from bigdemog.solvers.resolvent import Resolvent
+
+# Roots this close cannot be told apart.
+_TIE = 1e-11
+_MOST_ASSEMBLED = 5_000_000
+
+
+@dataclass(frozen=True)
+class Perron:
+    """The dominant eigenvalue. `right` sums to 1 and, unless `defective`, left′right = 1."""
+
+    value: float
+    right: Array
+    left: Array
+    bounds: tuple[float, float]
+    method: str
+    #: A mask of the class that sets the value.
+    states: Array
+    #: Whether a cycle of that class passes through F.
+    renews: bool
+    #: The largest root among the classes that do; 0 if there is none.
+    renewing_value: float
+    #: How many classes have this root.
+    multiplicity: int = 1
+    #: Whether one of those leads to another, so that left′right = 0.
+    defective: bool = False
+
+
+class _Classes:
+    """The classes of U + F, with a cheap bound on the root of each, and its exact pair on demand."""
+
+    def __init__(self, resolvent: Resolvent, F: Operator, labels: Array, use_arpack: bool) -> None:
+        self._resolvent, self._F, self._labels, self._use_arpack = resolvent, F, labels, use_arpack
+        A = resolvent.operator + F
+        cyclic = np.flatnonzero(labels >= 0)
+        self.sizes = sizes = np.bincount(labels[cyclic])
+        self.members = np.split(cyclic[np.argsort(labels[cyclic], kind="stable")], np.cumsum(sizes)[:-1])
+        self._pairs: dict[int, Pair] = {}
+
+        # The smallest classes are assembled, in one go; the rest stay factored.
+        by_size = np.argsort(sizes, kind="stable")
+        self._assembled = np.zeros(len(sizes), bool)
+        self._assembled[by_size] = np.cumsum(sizes[by_size]) * A.entries / A.size <= _MOST_ASSEMBLED
+        self._assembled |= sizes <= TINY
+        self._states = cyclic[self._assembled[labels[cyclic]]]
+        self._within = U_within, F_within = self._inside(resolvent.operator), self._inside(F)
+
+        self.renews = np.zeros(len(sizes), bool)
+        self.renews[labels[self._states[F_within.indices]]] = True
+        sums = resolvent.operator.column_sums + F.column_sums
+        sums[self._states] = (U_within + F_within).sum(axis=0)
+        for label in np.flatnonzero(~self._assembled):
+            mask = (labels == label).astype(float)
+            self.renews[label] = mask @ F.apply(mask) > 0
+        self.ceilings = np.zeros(len(sizes))
+        np.maximum.at(self.ceilings, labels[cyclic], sums[cyclic])
+
+    def _inside(self, operator: Operator) -> Sparse:
+        """The entries that stay in their class, among the assembled states."""
+        block = operator.assemble(self._states)[self._states, :].tocoo()
+        labels = self._labels[self._states]
+        kept = labels[block.row] == labels[block.col]
+        return sp.csc_array((block.data[kept], (block.row[kept], block.col[kept])), block.shape)
+
+    def pair(self, label: int) -> Pair:
+        """The pair of one class, with vectors over its members."""
+        if label not in self._pairs:
+            self._pairs[label] = self._solve(label)
+        return self._pairs[label]
+
+    def _solve(self, label: int) -> Pair:
+        members, renews = self.members[label], bool(self.renews[label])
+        if len(members) == 1:
+            value, one = float(self.ceilings[label]), np.ones(1)
+            return Pair(value, one, one, value * (1 - 1e-14), value * (1 + 1e-14), "a diagonal entry")
+        if self._assembled[label]:
+            index = np.searchsorted(self._states, members)
+            U, F = (Operator.of_matrix(matrix[:, index][index, :]) for matrix in self._within)
+            return class_pair(Resolvent(U), F, np.ones(len(members), bool), renews, self._use_arpack)
+        mask = self._labels == label
+        pair = class_pair(self._resolvent.leaving(mask), self._F.leaving(mask), mask, renews, self._use_arpack)
+        return replace(pair, right=pair.right[members], left=pair.left[members])
+
+    def leaders(self, among: Array) -> list[int]:
+        """The classes that share the largest root. Those whose bound is below it are never solved."""
+        best, solved = 0.0, []
+        for label in among[np.argsort(-self.ceilings[among], kind="stable")].tolist():
+            if self.ceilings[label] < best * (1 - _TIE):
+                break
+            best = max(best, self.pair(label).value)
+            solved.append(label)
+        return sorted(label for label in solved if self.pair(label).value >= best * (1 - _TIE))
+
+    def bounds(self) -> tuple[float, float]:
+        """A bracket on the largest root, once `leaders` has been run on all classes."""
+        return max(p.lower for p in self._pairs.values()), max(p.upper for p in self._pairs.values())
+
+
+class _Extension:
+    """Carries the vector of a leading class through all states that do not share its root."""
+
+    def __init__(self, resolvent: Resolvent, F: Operator, leading: Array, value: float) -> None:
+        self._resolvent, self._F, self._leading, self._value = resolvent, F, leading, value
+        self._A = resolvent.operator + F
+
+    @cached_property
+    def _rest(self) -> Resolvent:
+        return self._resolvent.leaving(~self._leading).plus(self._F.leaving(~self._leading))
+
+    def __call__(self, members: Array, part: Array, transposed: bool) -> Array | None:
+        """The whole vector, or None if it flows into another leading class and so is no eigenvector."""
+        x = np.zeros(self._A.size)
+        x[members] = part
+        flow = self._A.apply(x, transposed) * ~self._leading
+        if flow.any():
+            x += np.maximum(self._rest.solve(flow, self._value, transposed), 0) * ~self._leading
+        others = self._leading.copy()
+        others[members] = False
+        if others.any() and self._A.apply(x, transposed)[others].max() > 1e-13 * self._value * x.max():
+            return None
+        return x
+
+
+def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
+    """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
+    A = resolvent.operator + F
+    labels = graph.classes(A)
+    if labels.max() < 0:
+        return _nilpotent(A)
+    cyclic = labels >= 0
+    if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
+        renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
+        pair = class_pair(resolvent, F, cyclic, renews, use_arpack)
+        w = pair.right / pair.right.sum()
+        v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
+        return Perron(pair.value, w, v, bounds, pair.method, cyclic, renews, pair.value * renews)
+
+    classes = _Classes(resolvent, F, labels, use_arpack)
+    leaders = classes.leaders(np.arange(len(classes.sizes)))
+    value = max(classes.pair(label).value for label in leaders)
+    extend = _Extension(resolvent, F, np.isin(labels, leaders), value)
+
+    def first_that_extends(candidates: list[int], transposed: bool) -> tuple[int, Array]:
+        for label in candidates:
+            pair = classes.pair(label)
+            x = extend(classes.members[label], pair.left if transposed else pair.right, transposed)
+            if x is not None:
+                return label, x
+        raise AssertionError("classes are partially ordered, so one of them is last")
+
+    chosen, w = first_that_extends(leaders, False)
+    source, v = first_that_extends([chosen, *reversed(leaders)], True)
+    w /= w.sum()
+    renewing = classes.leaders(np.flatnonzero(classes.renews))
+    return Perron(
+        value,
+        w,
+        v / (v @ w if source == chosen else v.sum()),
+        classes.bounds(),
+        classes.pair(chosen).method,
+        labels == chosen,
+        bool(classes.renews[chosen]),
+        classes.pair(renewing[0]).value if renewing else 0.0,
+        len(leaders),
+        defective=source != chosen,
+    )
+
+
+def _nilpotent(A: Operator) -> Perron:
+    """No path returns, so the root is 0. Its vectors lie on the states that no edge leaves, or enters."""
+    w = (A.column_sums == 0).astype(float)
+    v = (A.apply(np.ones(A.size)) == 0).astype(float)
+    w /= w.sum()
+    overlap = float(v @ w)
+    method = "the graph, which has no cycle"
+    return Perron(0.0, w, v / (overlap or v.sum()), (0.0, 0.0), method, w > 0, False, 0.0, A.size, not overlap)

@@ -1,0 +1,107 @@
+"""The resolvent (σI − U)⁻¹ of an operator: set up once, solved often, and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.choice import FEW_ENTRIES, choose
+from bigdemog.solvers.krylov import Krylov
+from bigdemog.solvers.method import Method, Solve
+
+#: The relative residual that an iterative method aims for.
+TIGHT = 1e-13
+# The largest backward error that is accepted from any method.
+_ACCEPTED = 1e-11
+
+
+class Resolvent:
+    """Solves with σI − U and its transpose. It keeps the factors for σ = 1 and for the latest other σ."""
+
+    def __init__(self, operator: Operator, solver: str = "auto", names: Sequence[str] = ()) -> None:
+        self.operator, self.solver, self.names = operator, solver, names
+        #: How many solves were made, and the largest backward error among those checked.
+        self.solves, self.worst_residual = 0, 0.0
+        self._prepared: dict[float, Solve] = {}
+
+    @cached_property
+    def method(self) -> Method:
+        return choose(self.operator, self.solver, self.names)
+
+    def leaving(self, mask: Array) -> Resolvent:
+        """The resolvent of the operator with only the columns in `mask`."""
+        return Resolvent(self.operator.leaving(mask), self.solver, self.names)
+
+    def plus(self, other: Operator) -> Resolvent:
+        """The resolvent of U + `other`. Unless the sum is small, this one preconditions it."""
+        if not other.terms:
+            return self
+        total = Resolvent(self.operator + other, "auto", self.names)
+        if total.operator.entries > 30 * FEW_ENTRIES:
+            total.method = Krylov(total.operator, self.method)
+        return total
+
+    def _at(self, shift: float) -> Solve:
+        if shift not in self._prepared:
+            if shift != 1:
+                self._prepared = {key: solve for key, solve in self._prepared.items() if key == 1}
+            self._prepared[shift] = self.method.at(shift)
+        return self._prepared[shift]
+
+    def _residual(self, b: Array, x: Array, shift: float, transposed: bool) -> Array:
+        residual = self.operator.apply(x, transposed)
+        residual += b
+        residual -= shift * x
+        return residual
+
+    def estimate(
+        self,
+        b: Array,
+        shift: float,
+        transposed: bool = False,
+        tolerance: float = TIGHT,
+        guess: Array | None = None,
+    ) -> Array:
+        """A solve without the check, for an iteration that checks its own result."""
+        self.solves += 1
+        solve = self._at(shift)
+        with np.errstate(all="ignore"):
+            if guess is not None and not self.method.exact:
+                residual = self._residual(b, guess, shift, transposed)
+                ratio = float(np.linalg.norm(residual) / np.linalg.norm(b))
+                if ratio < 1:
+                    return guess + solve(residual, transposed, min(0.1, tolerance / max(ratio, 1e-300)))
+            return solve(b, transposed, tolerance)
+
+    def solve(self, b: Array, shift: float = 1.0, transposed: bool = False) -> Array:
+        """x with (shift · I − U) x = b, or with the transpose. Raises unless the true residual is small."""
+        x = self.estimate(b, shift, transposed)
+        for refined in (False, True):
+            with np.errstate(all="ignore"):
+                residual = self._residual(b, x, shift, transposed)
+                error = np.abs(residual).max() / max(np.abs(b).max() + shift * np.abs(x).max(), 1e-300)
+            if error <= _ACCEPTED:
+                self.worst_residual = max(self.worst_residual, float(error))
+                return x
+            if refined or not np.isfinite(error):
+                break
+            x = x + self.estimate(residual, shift, transposed, 1e-6)
+        raise ConvergenceError(
+            f"a solve by {self.method.description} left a relative residual of {error:.1e}. "
+            'Try another solver, such as solver="lu".'
+        )
+
+    def exceeds_radius(self, shift: float) -> bool:
+        """Whether `shift` is above the spectral radius, as it is just when (σI − U′)⁻¹ 1 is positive."""
+        if shift > self.operator.column_sums.max() * (1 + 1e-12):
+            return True
+        try:
+            x = self.estimate(np.ones(self.operator.size), shift, transposed=True)
+        except ConvergenceError:
+            return False
+        return bool(np.isfinite(x).all() and x.min() * shift > 0.5)

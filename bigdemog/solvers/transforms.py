@@ -1,0 +1,75 @@
+"""Perron vectors from a transformed operator on which the root is well ahead of all other eigenvalues."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.dominant import by_arpack
+from bigdemog.solvers.resolvent import Resolvent
+
+_DEGREE = 12
+_MOST_SHIFTS = 400
+
+
+def by_polynomial(A: Operator) -> tuple[Array, Array]:
+    """ARPACK on (A + cI)¹², which needs only products. Adding cI puts the root ahead of its rotations."""
+    x, rate = np.full(A.size, 1 / A.size), 1.0
+    for _ in range(_DEGREE):
+        x = A.apply(x) + 0.1 * rate * x
+        rate = float(x.sum()) / 1.1
+        x /= x.sum()
+
+    def power(x: Array, transposed: bool) -> Array:
+        for _ in range(_DEGREE):
+            image = A.apply(x, transposed)
+            image += 0.1 * rate * x
+            image /= 1.1 * rate
+            x = image
+        return x
+
+    start = np.ones(A.size)
+    right, left = (
+        power(by_arpack(partial(power, transposed=side), start, 1e-13, restarts=15), side) for side in (False, True)
+    )
+    return right, left
+
+
+def by_shift_invert(resolvent: Resolvent, use_arpack: bool) -> tuple[Array, Array]:
+    """Inverse iteration with (σI − A)⁻¹, with σ lowered towards the root but always proved above it."""
+    A, exact = resolvent.operator, resolvent.method.exact
+    # An iterative solve fails on a nearly singular system, so there ARPACK takes over earlier.
+    close = 1e-10 if exact else 1e-3
+    low, high = 0.0, float(A.column_sums.max()) * (1 + 10 * close)
+    shift, w, v = high, np.ones(A.size), np.ones(A.size)
+
+    def inverse(x: Array, transposed: bool) -> Array:
+        y = np.maximum(resolvent.estimate(x, shift, transposed), 0)
+        if not 0 < y.max() < np.inf:
+            raise ConvergenceError("inverse iteration overflowed: the vectors span too many orders of magnitude.")
+        return y / float(y.max())
+
+    for _ in range(_MOST_SHIFTS):
+        if not resolvent.exceeds_radius(shift):
+            low, shift = shift, (shift + high) / 2
+            continue
+        high = shift
+        for _ in range(3):
+            w, v = inverse(w + 1e-200, False), inverse(v + 1e-200, True)
+        estimate = float(v @ A.apply(w)) / max(float(v @ w), 1e-300)
+        if high - max(estimate, low) <= close * high:
+            break
+        shift = estimate + 0.02 * (high - estimate) if low < estimate < high else (low + high) / 2
+        shift = max(shift, estimate * (1 + close / 4) if estimate < high else 0)
+    else:
+        raise ConvergenceError("inverse iteration did not converge.")
+    if (use_arpack or not exact) and A.size >= 3:
+        w = by_arpack(lambda x: resolvent.estimate(x, shift), w, 1e-13)
+        v = by_arpack(lambda x: resolvent.estimate(x, shift, True), v, 1e-13)
+    for _ in range(3 if exact else 1):
+        w, v = inverse(w, False), inverse(v, True)
+    return w, v

@@ -1,0 +1,26 @@
+import os
+
+# The tests run one process a core, and their matrices are too small for threads to help.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Send small models down the paths that large ones take."""
+    for name in (
+        "operators.graph.ASSEMBLE_UP_TO",
+        "operators.factors._DENSE_ENTRIES",
+        "solvers.choice.FEW_ENTRIES",
+        "solvers.resolvent.FEW_ENTRIES",
+        "solvers.irreducible.TINY",
+        "operators.factors._COMPILE_FROM",
+        "solvers.perron._MOST_ASSEMBLED",
+    ):
+        monkeypatch.setattr(f"bigdemog.{name}", 0)
+    monkeypatch.setattr("bigdemog.solvers.perron.TINY", 1)

@@ -1,0 +1,104 @@
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import connected_components
+
+import bigdemog as bd
+from bigdemog.solvers import dominant
+
+
+def quiet_growth(U, F=None, method="auto"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.BigdemogWarning)
+        return bd.growth(bd.Model.from_matrices(U, F), method=method)
+
+
+def radius_by_class(A):
+    """LAPACK on each class, which is accurate even where classes share a root."""
+    count, labels = connected_components(sp.csr_array(A), connection="strong")
+    return max(np.abs(np.linalg.eigvals(A[np.ix_(labels == c, labels == c)])).max() for c in range(count))
+
+
+def check_sparse_matrix(seed, method):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([1, 2, 3, 5, 8, 20, 90]))
+    U, F = (np.round(rng.random((n, n)), 1) * (rng.random((n, n)) < rng.uniform(0, 2.2) / n) for _ in range(2))
+    A = U + F * rng.choice([0, 1, 1, 100])
+    found, expected = quiet_growth(U, A - U, method), radius_by_class(A)
+    w, v = found.stable.values, found.reproductive_value.values
+    assert_allclose(found.rate, expected, 1e-10)
+    assert found.bounds[0] <= found.rate <= found.bounds[1]
+    assert found.bounds[0] * (1 - 1e-13) <= expected <= found.bounds[1] * (1 + 1e-13)
+    assert w.min() >= 0 <= v.min()
+    assert_allclose(w.sum(), 1)
+    assert_allclose(A @ w, found.rate * w, atol=1e-9)
+    assert_allclose(v @ A, found.rate * v, atol=1e-9 * v.max())
+    assert not found.unique or v @ w == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["auto", "arpack"])
+@pytest.mark.parametrize("seed", range(80))
+def test_reducible_and_periodic_matrices(seed, method):
+    check_sparse_matrix(seed, method)
+
+
+@pytest.mark.parametrize("seed", range(80, 130))
+def test_the_same_on_the_paths_for_large_models(seed, as_if_large):
+    check_sparse_matrix(seed, "auto")
+
+
+@pytest.mark.parametrize("method", ["auto", "arpack"])
+@pytest.mark.parametrize("split", [True, False])
+@pytest.mark.parametrize(("ages", "rate"), [(3, 1.08 ** (1 / 3)), (200, 1.05), (200, 0.5), (1500, 1.001)])
+def test_one_long_cycle(ages, rate, split, method):
+    U, F = 0.86 * sp.eye_array(ages, k=-1), sp.lil_array((ages, ages))
+    F[0, -1] = rate**ages / 0.86 ** (ages - 1)
+    found = quiet_growth(U, F, method) if split else quiet_growth(U + F, None, method)
+    w = (0.86 / rate) ** np.arange(ages)
+    assert_allclose(found.rate, rate, 1e-12)
+    assert_allclose(found.stable, w / w.sum(), 1e-8)
+    assert_allclose(found.reproductive_value * found.stable, 1 / ages, 1e-8)
+
+
+def test_the_bounds_hold_in_exact_arithmetic():
+    """The characteristic polynomial of a Leslie matrix changes sign between them."""
+    p, f = [0.3, 0.7, 0.9], [0.0, 1.1, 2.3, 0.7]
+    low, high = bd.growth(bd.Model.from_leslie(p, f)).bounds
+    alive = np.cumprod([Fraction(1), *map(Fraction, p)])
+
+    def lotka(rate):
+        return sum(alive[age] * Fraction(f[age]) / Fraction(rate) ** (age + 1) for age in range(4))
+
+    assert lotka(low) > 1 > lotka(high)
+    assert high - low < 1e-13
+
+
+def test_a_slower_part_that_leads_per_generation_does_not_hide_a_faster_one():
+    """Two life cycles, barely joined: one has the larger R₀, and the other the larger λ."""
+    n = 80
+    U, F = np.eye(n, k=-1), np.zeros((n, n))
+    U[78, 77] = 0
+    F[0, 77], F[78, 79] = 1e6, 2.0
+    F[78, 77] = F[0, 79] = 1e-40
+    assert_allclose(quiet_growth(U, F).rate, np.sqrt(2), 1e-12)
+
+
+def test_arpack_runs_when_it_is_asked_for(monkeypatch):
+    calls, eigs = [], dominant.eigs
+    monkeypatch.setattr(dominant, "eigs", lambda *a, **k: calls.append(1) or eigs(*a, **k))
+    assert_allclose(bd.growth(bd.example("right_whale"), method="arpack").rate, 1.023939277, 1e-9)
+    assert calls
+
+
+def test_results_repeat_exactly_and_leave_the_global_generator_alone():
+    from benchmarks.workloads import core_job
+
+    np.random.seed(1)
+    first, drawn = core_job("landscape(45)"), np.random.random()
+    np.random.seed(1)
+    assert np.random.random() == drawn
+    assert core_job("landscape(45)") == first

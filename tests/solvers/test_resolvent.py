@@ -1,0 +1,79 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import bigdemog as bd
+from benchmarks import workloads
+from bigdemog.model.model import core_of
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers import choice, krylov
+from bigdemog.solvers.resolvent import Resolvent
+
+
+@pytest.mark.filterwarnings("ignore:.*too wide")
+@pytest.mark.parametrize(
+    ("case", "expected"),
+    [
+        ("tree(5000)", "^band LU"),
+        ("hyper(30, 100, 3)", r"^substitution along a in 30 steps$"),
+        ("stand(1000, 10)", "^GMRES with the mean over e as coarse correction"),
+        ("landscape(90)", "^substitution along stage.*sparse LU"),
+    ],
+)
+def test_the_method_follows_the_structure(case, expected):
+    import re
+
+    assert re.search(expected, workloads.build(case)[0].solver)
+
+
+def test_a_grid_too_wide_to_factorise_gets_multigrid(monkeypatch):
+    monkeypatch.setattr(choice, "_WIDEST_FOR_LU", 50)
+    model, start = workloads.build("landscape(90)")
+    assert "multigrid" in model.solver
+    assert_allclose(bd.longevity(model, start).mean, bd.longevity(model.with_solver("lu"), start).mean, 1e-10)
+
+
+@pytest.mark.parametrize("solver", ["lu", "band", "krylov", "amg"])
+@pytest.mark.parametrize("shift", [1.0, 1.3])
+def test_solves_and_transposed_solves(solver, shift):
+    rng = np.random.default_rng(1)
+    matrix = sp.random_array((300, 300), density=0.02, rng=rng) + sp.eye_array(300, k=1)
+    matrix = sp.csc_array(matrix * (0.99 / np.maximum(matrix.sum(axis=0), 1)))
+    resolvent, b = Resolvent(Operator.of_matrix(matrix), solver), rng.normal(size=300)
+    dense = shift * np.eye(300) - matrix.toarray()
+    assert_allclose(resolvent.solve(b, shift), np.linalg.solve(dense, b), atol=1e-10)
+    assert_allclose(resolvent.solve(b, shift, transposed=True), np.linalg.solve(dense.T, b), atol=1e-10)
+    assert resolvent.exceeds_radius(0.995)
+    assert not resolvent.exceeds_radius(0.5)
+
+
+def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr(krylov, "_MOST_CYCLES", 1)
+    model, start = workloads.build("tree(8000)")
+    with pytest.raises(bd.BigdemogError, match=r"GMRES stopped at a relative residual.*solver=") as caught:
+        bd.longevity(model.with_solver("krylov"), start)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_wrong_solution_is_caught_by_the_true_residual(monkeypatch):
+    model = bd.Model.from_matrices([[0.5, 0], [0.2, 0.7]])
+    monkeypatch.setattr(core_of(model).resolvent.method, "at", lambda shift: lambda b, *_: 0.9 * b)
+    with pytest.raises(bd.BigdemogError, match="left a relative residual"):
+        bd.longevity(model)
+
+
+@pytest.mark.filterwarnings("ignore:.*too wide")
+def test_a_failed_iteration_falls_back_on_factorisation(monkeypatch):
+    monkeypatch.setattr(krylov, "_MOST_CYCLES", 1)
+    monkeypatch.setattr(krylov, "_RESTART", 2)
+    model, start = workloads.build("stand(1000, 10)")
+    assert_allclose(bd.longevity(model, start).mean, workloads.ANSWERS["stand(1000, 10)"][2], 1e-9)
+    assert "GMRES" not in model.solver
+
+
+def test_substitution_is_refused_without_a_one_way_axis():
+    with pytest.raises(bd.BigdemogError, match="needs an axis that is passed through in one direction"):
+        bd.longevity(bd.Model.from_matrices([[0.1, 0.2], [0.3, 0.4]], solver="substitution"))
