@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from bigdemog.analyses.lives import Lives
+from bigdemog.arrays import Sparse
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
+from bigdemog.model.quantities import Quantity
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.solvers import generations
 from bigdemog.solvers.perron import Perron, perron
@@ -17,6 +19,11 @@ from bigdemog.solvers.perron import Perron, perron
 T = TypeVar("T")
 #: A number or an array in a formula.
 Value: TypeAlias = Any
+
+
+def plain(value: Value) -> Value:
+    """The number or array that a value holds."""
+    return value
 
 
 class Calculus:
@@ -39,6 +46,32 @@ class Calculus:
 
     def F(self, x: Value, transposed: bool = False) -> Value:
         return self.product(self.core.reproduction, x, transposed)
+
+    def constant(self, value: Value) -> Value:
+        """The value, held fixed."""
+        return plain(value)
+
+    def quantity(self, quantity: Quantity, least: float = -np.inf) -> Value:
+        """A rate or the like as a vector, or as a number if it is the same in all states."""
+        grid = quantity(self.core.scope, least)
+        return grid.flat[0] if grid.size == 1 else self.space.vector(grid)
+
+    def survival(self) -> Value:
+        """s, the column sums of U."""
+        return self.core.U.column_sums
+
+    def weighted_U(self, weights: Sparse, y: Value) -> Value:
+        """(U ∘ weights)′ y."""
+        return (self.core.shared("assembled U", self.core.U.assemble) * weights).T @ y
+
+    def next_environment(self, y: Value, axes: Collection[str]) -> Value:
+        """The expectation of y after these environments have moved."""
+        return self.product([self.core.environment_moves(axes)], y, transposed=True) if axes else y
+
+    def solver(self, kept: Value) -> Callable[[Value, bool], Value]:
+        """A function (x, transposed) that applies the inverse of I − U diag(kept), or its transpose."""
+        resolvent = self.core.resolvent.leaving(kept)
+        return lambda x, transposed: resolvent.solve(x, transposed=transposed)
 
     @property
     def lives(self) -> Lives:

@@ -51,6 +51,15 @@ class Lives:
         """A mask of the states whose total is infinite, if a visit to a state in `paying` adds to it."""
         return graph.reaching(self._core.U, self.immortal & paying)
 
+    def visits(self, until_immortal: Array) -> Array:
+        """The visits to each state, from those made up to the first one in a state that never dies."""
+        if not (until_immortal[self.immortal] > 0).any():
+            return until_immortal
+        labels = graph.classes(self._core.U)
+        entered = self.immortal & np.isin(labels, labels[self.immortal & (until_immortal > 0)])
+        warn(f"some visits are infinite: {self.why_endless(entered)}.")
+        return np.where(entered, np.inf, until_immortal)
+
     def why_endless(self, paying: Array) -> str:
         space, states = self._core.space, self.immortal & paying
         others = f" ({space.count(states)} are alike)" if np.count_nonzero(states) > 1 else ""

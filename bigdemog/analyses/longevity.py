@@ -2,32 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value
-from bigdemog.analyses.moments import Payment, Total
-from bigdemog.analyses.start import Start
-from bigdemog.model.model import Model, core_of
+from bigdemog.analyses.cohort import follow
+from bigdemog.analyses.moments import Total
+from bigdemog.analyses.payments import ByFate, Part, Payment
+from bigdemog.analyses.result import per_state, series
+from bigdemog.model.model import Model
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 class OnePerStep(Payment):
     name = key = "longevity"
 
-    def expected(self, calculus: Calculus, order: int) -> Value:
-        return np.ones(calculus.space.size)
-
-    def onward(self, calculus: Calculus, order: int, y: Value) -> Value:
-        return calculus.U(y, transposed=True)
+    def parts(self, calculus: Calculus) -> Sequence[Part]:
+        return [lambda order: ByFate.constant(1.0)]
 
 
 class Longevity(Total):
     """The length of life, from `longevity`."""
 
+    @per_state
+    def visits(self) -> Value:
+        """The mean number of steps that a member of the cohort spends in each state."""
+        return self._calculus.lives.visits(self._calculus.N(self._start))
+
+    def distribution(self, steps: int | None = None) -> DataArray:
+        """The chance of each length of life from 1 to `steps`; by default, until under 1e-12 of the cohort is left."""
+        dying = np.maximum(1 - self._calculus.survival(), 0) * ~self._calculus.lives.immortal
+        chances = [alive * (shares @ dying) for alive, shares in follow(self._calculus, self._start, steps)]
+        return series(chances, "probability", longevity=np.arange(1, len(chances) + 1))
+
 
 def longevity(model: Model, start: Any = None) -> Longevity:
-    """The mean, variance and skewness of the length of life, for a cohort and by starting state.
+    """The length of life: its moments, for a cohort and by starting state, and its distribution.
 
     Parameters
     ----------
@@ -37,7 +51,4 @@ def longevity(model: Model, start: Any = None) -> Longevity:
         none, the first state in the stationary environment. An axis left out of a dict keeps the
         default's marginal.
     """
-    core = core_of(model)
-    result = Longevity(Calculus(core), OnePerStep(), Start(core.space, start))
-    result._checked()
-    return result
+    return Longevity._of(model, OnePerStep(), start)

@@ -6,37 +6,27 @@ With R the reward of one step and ρₖ the k-th moment of the total from each s
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from math import comb
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.analyses.causes import cause_shares
 from bigdemog.analyses.lives import require_probabilities, warn_of_eviction
-from bigdemog.analyses.result import Result, Undefined, per_state, scalar
+from bigdemog.analyses.payments import Payment
+from bigdemog.analyses.result import Result, Undefined, per_state, scalar, series
 from bigdemog.analyses.start import Start
 from bigdemog.arrays import Array
+from bigdemog.model.model import Model, core_of
 
-# A variance this small beside the second moment is what rounding leaves of zero.
-_NO_VARIANCE = 1e-12
+if TYPE_CHECKING:
+    from xarray import DataArray
 
-
-class Payment(ABC):
-    """The reward of one step, on one model."""
-
-    #: What the total is called in messages.
-    name: str
-    #: Equal for equal rewards, so that their moments are shared; None if they are not.
-    key: str | None = None
-
-    @abstractmethod
-    def expected(self, calculus: Calculus, order: int) -> Value:
-        """E Rᵒʳᵈᵉʳ by state, whether the individual survives the step or not."""
-
-    @abstractmethod
-    def onward(self, calculus: Calculus, order: int, y: Value) -> Value:
-        """E Rᵒʳᵈᵉʳ y(next state) by state, with y = 0 for the dead."""
+#: A variance this small beside the second moment is what rounding leaves of zero.
+NO_VARIANCE = 1e-12
 
 
 class Moments:
@@ -44,23 +34,31 @@ class Moments:
 
     def __init__(self, calculus: Calculus, payment: Payment) -> None:
         self._calculus, self.payment = calculus, payment
+        self.step = payment.step(calculus)
         self._found: dict[int, Value] = calculus.shared(("moments", payment.key), dict) if payment.key else {}
 
     def __getitem__(self, order: int) -> Value:
         if order not in self._found:
-            calculus, payment = self._calculus, self.payment
-            b = payment.expected(calculus, order)
+            calculus = self._calculus
+            if (highest := self.step(order)) is None:
+                raise Undefined(f"{self.payment.name} has no skewness, since the third moment of a step is not known.")
+            b = highest.expected(calculus)
             for j in range(1, order):
-                b = b + comb(order, j) * payment.onward(calculus, j, self[order - j])
+                lower = self.step(j)
+                assert lower is not None
+                b = b + comb(order, j) * lower.among_survivors(calculus, self[order - j])
             self._found[order] = calculus.N(b, transposed=True)
         return self._found[order]
 
+    def _in_immortal_states(self, order: int) -> Array:
+        calculus, step = self._calculus, self.step(order)
+        assert step is not None
+        immortal = calculus.lives.immortal
+        return np.asarray(calculus.constant(step.among_survivors(calculus)) * immortal) if immortal.any() else immortal
+
     @cached_property
     def _paying(self) -> Array:
-        lives = self._calculus.lives
-        return (
-            lives.immortal & (self.payment.expected(self._calculus, 1) != 0) if lives.immortal.any() else lives.immortal
-        )
+        return self._in_immortal_states(2) > 0
 
     @cached_property
     def endless(self) -> Array:
@@ -68,41 +66,58 @@ class Moments:
         return self._calculus.lives.endless(self._paying)
 
     @property
+    def limit(self) -> float:
+        """What the total comes to from those states: infinity, unless rewards can be lost as well as gained."""
+        return np.inf if (self._in_immortal_states(1)[self._paying] > 0).all() else np.nan
+
+    @property
     def why_endless(self) -> str:
-        return f"{self.payment.name} is infinite: {self._calculus.lives.why_endless(self._paying)}."
+        what = "is infinite" if self.limit == np.inf else "has no limit"
+        return f"{self.payment.name} {what}: {self._calculus.lives.why_endless(self._paying)}."
 
-    def require_finite(self, start: Value, instead: float = np.inf) -> None:
-        if self.endless.any() and (start[self.endless] > 0).any():
-            raise Undefined(self.why_endless, instead)
+    def require_finite(self, start: Value, instead: float | None = None) -> None:
+        if self.endless.any() and (start > 0)[self.endless].any():
+            raise Undefined(self.why_endless, self.limit if instead is None else instead)
 
-    def by_state(self, values: Value, instead: float = np.inf) -> Value:
+    def by_state(self, values: Value) -> Value:
         if self.endless.any():
-            raise Undefined(self.why_endless, np.where(self.endless, instead, values))
+            raise Undefined(self.why_endless, np.where(self.endless, self.limit, values))
         return values
 
 
 def variance(first: Value, second: Value) -> Value:
     """The variance from raw moments, never negative."""
     difference = second - first**2
-    return np.where(difference > _NO_VARIANCE * second, difference, 0.0)
+    return np.where(difference > NO_VARIANCE * second, difference, 0.0)
 
 
 def skewness(first: Value, second: Value, third: Value) -> Value:
     return (third - 3 * first * second + 2 * first**3) / variance(first, second) ** 1.5
 
 
-class Total(Result):
-    """The moments of a total over a life, for a cohort and by starting state."""
+class Outcome(Result):
+    """A total over a life, for a cohort."""
 
-    def __init__(self, calculus: Calculus, payment: Payment, start: Start) -> None:
-        super().__init__(calculus, payment, start)
+    def __init__(self, calculus: Calculus, payment: Payment, start: Start, *more: Any) -> None:
+        super().__init__(calculus, payment, start, *more)
         self._moments, self._given_start = Moments(calculus, payment), start
+
+    @classmethod
+    def _of(cls, model: Model, payment: Payment, start: Any, *more: Any) -> Self:
+        """The result, with its mean and variance computed and with warnings of what distorts them."""
+        core = core_of(model)
+        given = Start(core.space, start)
+        require_probabilities(core)
+        result = cls(Calculus(core), payment, given, *more)._settled("mean", "variance")
+        if (evicted := core.evicted(offspring=False)) is not None:
+            warn_of_eviction(core, evicted * result._calculus.N(result._start), "the cohort")
+        return result
 
     @cached_property
     def _start(self) -> Value:
         return self._given_start(self._calculus)
 
-    def _mixed(self, orders: int, instead: float = np.inf) -> list[Value]:
+    def _mixed(self, orders: int, instead: float | None = None) -> list[Value]:
         """Raw moments for the cohort. Mixing these puts the spread of the means into the variance."""
         self._moments.require_finite(self._start, instead)
         return [self._start @ self._moments[order] for order in range(1, orders + 1)]
@@ -116,6 +131,10 @@ class Total(Result):
     def variance(self) -> Value:
         """The variance for the cohort, including that among its starting states."""
         return variance(*self._mixed(2))
+
+
+class Total(Outcome):
+    """The moments of a total over a life, for a cohort and by starting state."""
 
     @scalar
     def skewness(self) -> Value:
@@ -144,12 +163,16 @@ class Total(Result):
         if fixed.any():
             where = f"{space.count(fixed)}, first at {space.state(fixed.argmax())}"
             raise Undefined(f"{moments.payment.name} has no variance, and so no skewness, in {where}.", values)
-        return moments.by_state(values, np.nan)
+        if moments.endless.any():
+            raise Undefined(moments.why_endless, values)
+        return values
 
-    def _checked(self) -> None:
-        """Compute the mean and variance, and warn of what distorts them."""
-        core = self._calculus.core
-        require_probabilities(core)
-        self._settled("mean", "variance")
-        if (evicted := core.evicted(offspring=False)) is not None:
-            warn_of_eviction(core, evicted * self._calculus.N(self._start), "the cohort")
+    def death_by_cause(self, causes: Mapping[str, Any]) -> DataArray:
+        """The chance that a member of the cohort dies of each cause.
+
+        `causes` is a dict from each cause to its share of the deaths, or its hazard, given as a rate is.
+        """
+        calculus = self._calculus
+        deaths = calculus.N(self._start) * (1 - calculus.survival()) * ~calculus.lives.immortal
+        shares = cause_shares(calculus, causes)
+        return series([np.sum(deaths * share) for share in shares.values()], "probability", cause=list(shares))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.arrays import frozen
 from bigdemog.errors import warn
 from bigdemog.immutable import Immutable
 
@@ -67,12 +68,28 @@ def _as_labelled(result: Result, name: str, value: Value) -> DataArray:
     return space.labelled(np.full(space.size, value) if isinstance(value, float) else value, name)
 
 
+def _as_grouped(result: Result, name: str, value: Value) -> DataArray:
+    return result._calculus.space.labelled(value, name, result._over)
+
+
+def series(values: Any, name: str, /, **coordinates: Any) -> DataArray:
+    """A read-only DataArray over dimensions that are not the model's axes."""
+    from xarray import DataArray
+
+    return DataArray(frozen(np.array(values, float)), coordinates, tuple(coordinates), name)
+
+
 def scalar(formula: Callable[[Any], Value]) -> Field[float]:
     return Field(formula, _as_float)
 
 
 def per_state(formula: Callable[[Any], Value]) -> Field[DataArray]:
     return Field(formula, _as_labelled)
+
+
+def per_group(formula: Callable[[Any], Value]) -> Field[DataArray]:
+    """A field over the axes in the result's `_over`."""
+    return Field(formula, _as_grouped)
 
 
 def fact(formula: Callable[[Any], T]) -> Field[T]:
@@ -82,6 +99,8 @@ def fact(formula: Callable[[Any], T]) -> Field[T]:
 
 class Result(Immutable):
     """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula."""
+
+    _over: tuple[str, ...] = ()
 
     def __init__(self, calculus: Calculus, *inputs: Any) -> None:
         self._calculus, self._inputs = calculus, inputs

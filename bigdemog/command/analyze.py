@@ -6,24 +6,18 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Callable
 from typing import Any
 
 from bigdemog import __version__
-from bigdemog.analyses.growth import growth
-from bigdemog.analyses.longevity import longevity
-from bigdemog.analyses.renewal import renewal
-from bigdemog.analyses.result import Result
 from bigdemog.command.models import model_from, reported_warnings
+from bigdemog.command.sections import sections
 from bigdemog.errors import BigdemogError
-from bigdemog.model.model import Model
 
-ANALYSES: dict[str, tuple[str, Callable[[Model], Result]]] = {
-    "growth": ("Growth", growth),
-    "renewal": ("Renewal", renewal),
-    "longevity": ("Longevity of newborns, in steps", longevity),
+_LABELS = {
+    "icc": "intraclass correlation",
+    "rate": "rate (lambda)",
+    "net_reproductive_rate": "net reproductive rate (R0)",
 }
-_LABELS = {"rate": "rate (lambda)", "net_reproductive_rate": "net reproductive rate (R0)"}
 
 
 def _for_json(value: Any) -> Any:
@@ -45,14 +39,14 @@ def _for_text(value: Any) -> str:
     return "undefined" if math.isnan(value) else f"{value:.7g}"
 
 
-def _summary(model: Model, results: dict[str, dict[str, Any]]) -> str:
-    lines = [repr(model)]
-    for analysis, fields in results.items():
-        lines += ["", ANALYSES[analysis][0]]
-        lines += [
-            f"  {_LABELS.get(name, name.replace('_', ' ')):<28}{_for_text(value)}" for name, value in fields.items()
-        ]
-    return "\n".join(lines)
+def _lines(fields: dict[str, Any], indent: str = "  ") -> list[str]:
+    lines = []
+    for name, value in fields.items():
+        label = indent + _LABELS.get(name, name.replace("_", " "))
+        lines += (
+            [label, *_lines(value, indent + "  ")] if isinstance(value, dict) else [f"{label:<33} {_for_text(value)}"]
+        )
+    return lines
 
 
 def run(options: argparse.Namespace) -> int:
@@ -60,24 +54,20 @@ def run(options: argparse.Namespace) -> int:
     results, errors = {}, {}
     with reported_warnings() as warned:
         model = model_from(options)
-        for name, (_, analysis) in ANALYSES.items():
+        chosen = sections(model, options)
+        for name, section in chosen.items():
             try:
-                results[name] = analysis(model).to_dict()
+                results[name] = section.fields()
             except BigdemogError as error:
                 errors[name] = str(error)
     if options.json:
-        about = {
-            "name": model.name,
-            "states": model.size,
-            "axes": dict(zip(model.axes, model.shape, strict=True)),
-        }
+        about = {"name": model.name, "states": model.size, "axes": dict(zip(model.axes, model.shape, strict=True))}
         whole = {"version": __version__, "model": about, **results, "warnings": warned, "errors": errors}
         print(json.dumps(_for_json(whole), indent=2, allow_nan=False))
     else:
-        print(_summary(model, results))
+        print(model)
+        for name, fields in results.items():
+            print("", chosen[name].title, *_lines(fields), sep="\n")
     for message in dict.fromkeys(errors.values()):
-        print(
-            f"error: {', '.join(name for name in errors if errors[name] == message)}: {message}",
-            file=sys.stderr,
-        )
+        print(f"error: {', '.join(name for name in errors if errors[name] == message)}: {message}", file=sys.stderr)
     return 1 if errors else 0

@@ -33,6 +33,9 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument("model", metavar="MODEL", help="the path of a model file, or a name from the gallery")
     analyze.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     analyze.add_argument("--cells", action="append", default=[], metavar="AXIS=N", help="change the cells of a mesh")
+    analyze.add_argument("--start", action="append", default=[], metavar="AXIS=LABEL", help="where the cohort starts")
+    analyze.add_argument("--by", action="append", default=[], metavar="AXIS", help="groups for variance components")
+    analyze.add_argument("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
     analyze.add_argument("--solver", help="how to solve: auto, substitution, lu, band, krylov or amg")
     analyze.add_argument("--json", action="store_true", help="print results as JSON, by analysis and field")
     return parser

@@ -21,6 +21,7 @@ from bigdemog.model.matrices import MatrixList, matrix_rule
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, changed_cells, changed_parameters
 from bigdemog.model.moves import MoveRule
+from bigdemog.model.offspring import Offspring
 
 FORMAT = 1
 MOST_DEFINITIONS = 200
@@ -62,12 +63,13 @@ class _Reader:
                 if len(self._definitions) >= MOST_DEFINITIONS:
                     raise InputError(f"there are more than {MOST_DEFINITIONS} definitions, which is the limit.")
                 self._definitions[name] = self._expression(entry.expect(str))
-        texts = {name: self._top[name].expect(str) for name in (*_TEXTS, "offspring") if name in self._top}
+        texts = {name: self._top[name].expect(str) for name in _TEXTS if name in self._top}
         return {
             "parameters": {name: self._parameter(entry) for name, entry in self._section("parameters").items()},
             "axes": {name: self._axis(entry) for name, entry in self._section("axes").items()},
             **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
-            **{name: texts[name] for name in ("name", "offspring", "solver") if name in texts},
+            **{name: texts[name] for name in ("name", "solver") if name in texts},
+            "offspring": self._offspring(self._top["offspring"]) if "offspring" in self._top else "poisson",
         }
 
     def _expression(self, text: str) -> Expression:
@@ -132,7 +134,7 @@ class _Reader:
         return [self._kernel(each) for each in (entry.elements() if isinstance(entry.value, list) else [entry])]
 
     def _kernel(self, entry: Entry) -> Kernel:
-        fields = entry.fields((), ("rate", "moves"))
+        fields = entry.fields((), ("rate", "moves", "offspring"))
         if not fields:
             raise InputError(f"{entry.place}: the kernel is empty. Give it a rate, moves, or both.")
         moves = {}
@@ -144,7 +146,17 @@ class _Reader:
         with entry.blamed():
             kernel = Kernel(self._rate(fields["rate"]) if "rate" in fields else 1, **moves)
         kernel._name = entry.place
-        return kernel
+        return kernel.with_offspring(self._offspring(fields["offspring"])) if "offspring" in fields else kernel
+
+    def _offspring(self, entry: Entry) -> Offspring:
+        with entry.blamed():
+            if isinstance(entry.value, str):
+                return Offspring(entry.value)
+            words = ("law", "breeding")
+            fields = entry.fields((), (*words, "dispersion", "variance", "third_moment", "covariance", "probability"))
+            return Offspring(
+                **{name: each.expect(str) if name in words else self._rate(each) for name, each in fields.items()}
+            )
 
     def _rate(self, entry: Entry) -> Any:
         value = self._value(entry)

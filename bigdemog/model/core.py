@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bigdemog import memory
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, located, warn
+from bigdemog.errors import InputError, warn
 from bigdemog.model.kernel import Kernel
+from bigdemog.model.offspring import Offspring
 from bigdemog.model.pathway import Pathway, estimate_bytes
 from bigdemog.model.quantities import Scope
 from bigdemog.operators.operator import Operator
@@ -31,11 +32,21 @@ def _named(role: str, kernels: Sequence[Kernel]) -> list[tuple[str, Kernel]]:
 
 
 class Core:
-    def __init__(self, scope: Scope, survival: Sequence[Kernel], reproduction: Sequence[Kernel], solver: str) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        survival: Sequence[Kernel],
+        reproduction: Sequence[Kernel],
+        offspring: Offspring,
+        solver: str,
+    ) -> None:
         self.scope, self.space, self.solver = scope, scope.space, solver
-        named = _named("survival", survival), _named("reproduction", reproduction)
-        self._refuse_if_too_large([*named[0], *named[1]])
-        self.survival, self.reproduction = (self._pathways(named[births], births) for births in (False, True))
+        self._refuse_if_too_large([*survival, *reproduction])
+        self.survival = [Pathway.of(kernel, scope, name, None) for name, kernel in _named("survival", survival)]
+        self.reproduction = [
+            Pathway.of(kernel, scope, name, (kernel._offspring or offspring)._inheriting(offspring))
+            for name, kernel in _named("reproduction", reproduction)
+        ]
         zero = Operator(self.space.shape, [])
         self.U = sum((pathway.operator for pathway in self.survival), zero)
         self.F = sum((pathway.operator for pathway in self.reproduction), zero)
@@ -45,24 +56,17 @@ class Core:
         if self.U.column_sums.max() > 1 + ROUNDING_ERROR:
             warn(self.excess_survival())
 
-    def _pathways(self, named: list[tuple[str, Kernel]], offspring: bool) -> list[Pathway]:
-        pathways = []
-        for name, kernel in named:
-            with located(name):
-                pathways.append(Pathway(kernel, self.scope, offspring, name))
-        return pathways
-
-    def _refuse_if_too_large(self, named: list[tuple[str, Kernel]]) -> None:
+    def _refuse_if_too_large(self, kernels: list[Kernel]) -> None:
         space = self.space
         what, remedy = f"a model of {space.size:,} states", "Use fewer cells or classes."
         needed = 8 * _WORKING_VECTORS * float(min(space.size, 10**300))
         memory.require(needed, what, remedy)
-        if 16.0 * space.size * max(space.shape) * len(named) < memory.available() / 10:
+        if 16.0 * space.size * max(space.shape) * len(kernels) < memory.available() / 10:
             return
         per_axis = _SAMPLE ** (1 / len(space.shape))
         stride = {name: max(1, int(axis.size // per_axis)) for name, axis in space.axes.items()}
         sample = Scope(space, self.scope.parameters, stride)
-        for _, kernel in named:
+        for kernel in kernels:
             try:
                 needed += estimate_bytes(kernel, sample)
             except InputError:
@@ -81,6 +85,15 @@ class Core:
             self._shared[key] = compute()
         result: T = self._shared[key]
         return result
+
+    def environment_moves(self, axes: Collection[str]) -> Pathway:
+        """The pathway on which nothing happens but the moves of these environments."""
+
+        def build() -> Pathway:
+            whole = Pathway.of(Kernel(1), self.scope, "the environment", None)
+            return Pathway(whole.shape, [step for step in whole.steps if step.axis in axes], whole.name, None)
+
+        return self.shared(("environment moves", frozenset(axes)), build)
 
     def excess_survival(self) -> str:
         """The message for columns of U that sum to more than 1."""

@@ -82,6 +82,12 @@ class Environment(Labelled):
         axis._settle(self.formula(parameters), labels, values)
         return axis
 
+    def moved_by(self, chain: Any) -> Self:
+        """The same states under another matrix or probabilities, or held at one label."""
+        if np.isscalar(chain):
+            chain = np.eye(1, self.size, self.position(chain))[0]
+        return type(self)(chain, self.values, labels=self.labels)
+
     @classmethod
     def markov(cls, matrix: Any, values: Any = None, *, labels: Any = None) -> Self:
         """Next year's state depends on this year's, by a matrix with column = from."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 from bigdemog.errors import InputError, located
 from bigdemog.immutable import Immutable
 from bigdemog.model.matrices import matrix_rule
 from bigdemog.model.moves import MoveRule
+from bigdemog.model.offspring import Offspring, as_offspring
 from bigdemog.model.quantities import Quantity
 
 
@@ -37,11 +39,18 @@ class Kernel(Immutable):
             )
         #: What messages call it, if not "survival" or "reproduction".
         self._name = ""
+        self._offspring: Offspring | None = None
         self._rate = Quantity(rate, "the rate")
         self._moves: dict[str, MoveRule] = {}
         for axis, move in moves.items():
             with located(f"the move of {axis}"):
                 self._moves[axis] = move if isinstance(move, MoveRule) else matrix_rule(move)
+
+    def with_offspring(self, offspring: str | Offspring) -> Self:
+        """A copy of a reproduction kernel with its own law and tie to survival, in place of the model's."""
+        kernel = copy.copy(self)
+        kernel._offspring = as_offspring(offspring)
+        return kernel
 
     def __repr__(self) -> str:
         return f"Kernel({', '.join([repr(self._rate), *(f'{axis}={move!r}' for axis, move in self._moves.items())])})"

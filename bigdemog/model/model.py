@@ -17,12 +17,11 @@ from bigdemog.model.formulas import POPULATION
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.mesh import Mesh
+from bigdemog.model.offspring import Offspring, as_offspring
 from bigdemog.model.projection import Projection
 from bigdemog.model.quantities import Scope
 from bigdemog.model.space import Space
 from bigdemog.solvers.choice import SOLVERS
-
-LAWS = ("poisson", "bernoulli")
 
 
 class Model(Immutable):
@@ -38,7 +37,7 @@ class Model(Immutable):
     parameters
         Named numbers or arrays that rates can use.
     offspring
-        The law of the number of offspring: "poisson" or "bernoulli".
+        The law of the number of offspring: "poisson", "bernoulli", "fixed", or an `Offspring`.
     solver
         How to solve with I − U: "auto", "substitution", "lu", "band", "krylov" or "amg".
     name
@@ -52,7 +51,7 @@ class Model(Immutable):
         survival: Kernel | Sequence[Kernel],
         reproduction: Kernel | Sequence[Kernel] | None = None,
         parameters: Mapping[str, Any] | None = None,
-        offspring: str = "poisson",
+        offspring: str | Offspring = "poisson",
         solver: str = "auto",
         name: str = "",
     ) -> None:
@@ -62,15 +61,16 @@ class Model(Immutable):
             _kernels(survival, "survival"),
             _kernels(reproduction, "reproduction"),
         )
-        if offspring not in LAWS:
-            raise unknown("offspring law", offspring, LAWS)
+        if any(kernel._offspring for kernel in self.survival):
+            raise InputError("a survival kernel has an offspring law. Put it on a reproduction kernel.")
         if solver not in SOLVERS:
             raise unknown("solver", solver, SOLVERS)
         self.offspring, self.name = offspring, str(name)
         space = Space(self.axes)
         #: The length of each axis, and the number of states.
         self.shape, self.size = space.user_shape, space.size
-        self._core = Core(Scope(space, self.parameters), self.survival, self.reproduction, solver)
+        scope = Scope(space, self.parameters)
+        self._core = Core(scope, self.survival, self.reproduction, as_offspring(offspring), solver)
 
     @classmethod
     def from_matrices(
@@ -78,7 +78,7 @@ class Model(Immutable):
         U: Any,
         F: Any = None,
         C: Any = None,
-        offspring: str = "poisson",
+        offspring: str | Offspring = "poisson",
         *,
         stages: Any = None,
         **options: Any,
@@ -145,6 +145,14 @@ class Model(Immutable):
     def with_cells(self, /, **cells: int) -> Self:
         """A copy with the named meshes cut into other numbers of cells."""
         return self._changed(axes=changed_cells(self.axes, cells))
+
+    def with_environment(self, /, **chains: Any) -> Self:
+        """A copy in which each named environment has another matrix or probabilities, or is held at one label."""
+        environments = self._core.space.environments
+        for name in chains:
+            if name not in environments:
+                raise unknown("environment", name, environments)
+        return self._changed(axes={**self.axes, **{name: environments[name].moved_by(chains[name]) for name in chains}})
 
     def with_solver(self, solver: str) -> Self:
         """A copy that solves by the named method."""

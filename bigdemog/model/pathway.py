@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bigdemog.arrays import Array
+from bigdemog.arrays import Array, Shape
 from bigdemog.errors import located, warn
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.matrices import Matrix
 from bigdemog.model.moves import Built, MoveRule
+from bigdemog.model.offspring import Offspring
 from bigdemog.model.quantities import Quantity, Scope
 from bigdemog.operators.factors import Scale
 from bigdemog.operators.low_rank import narrowed
@@ -20,64 +21,76 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """A rate, which has no axis, or a move."""
 
     rule: Quantity | MoveRule
     axis: str | None
     built: Built
-
-
-def rules(kernel: Kernel, scope: Scope, offspring: bool) -> Iterator[tuple[str | None, Quantity | MoveRule]]:
-    """A kernel's rate and moves in the order in which they act, the default moves included."""
-    yield None, kernel._rate
-    for axis, move in kernel._moves.items():
-        scope.space.index(axis)
-        yield axis, move
-    for name in scope.space.names:
-        if name not in kernel._moves and (matrix := scope.space.axes[name].default_move(offspring)) is not None:
-            yield name, Matrix(matrix)
+    #: True for the move that an axis makes by itself, when the kernel gives none.
+    default: bool = False
 
 
 def estimate_bytes(kernel: Kernel, scope: Scope) -> float:
-    total = 0.0
-    for axis, move in kernel._moves.items():
+    return sum(move.estimate_bytes(scope, axis) for axis, move in kernel._moves.items() if axis in scope.space.axes)
+
+
+def _steps(kernel: Kernel, scope: Scope, births: bool, name: str) -> Iterator[Step]:
+    """A kernel's rate and moves in the order in which they act, the default moves included."""
+    yield Step(kernel._rate, None, Built([Scale(kernel._rate(scope, least=0))]))
+    for axis, rule in kernel._moves.items():
         scope.space.index(axis)
         with located(f"the move of {axis}"):
-            total += move.estimate_bytes(scope, axis)
-    return total
+            built = rule.build(scope, axis)
+        for concern in built.concerns:
+            warn(f"{name}: the move of {axis}: {concern}")
+        yield Step(rule, axis, built)
+    for axis in scope.space.names:
+        if axis not in kernel._moves and (matrix := scope.space.axes[axis].default_move(births)) is not None:
+            rule = Matrix(matrix)
+            yield Step(rule, axis, rule.build(scope, axis), default=True)
 
 
 class Pathway:
-    """One way from a state now to a state in the next step. `name` says which, in messages."""
+    """One way from a state now to a state in the next step.
 
-    def __init__(self, kernel: Kernel, scope: Scope, offspring: bool, name: str) -> None:
-        self.kernel, self.offspring, self.name = kernel, offspring, name
-        self._space = scope.space
-        self.steps = []
-        for axis, rule in rules(kernel, scope, offspring):
-            if isinstance(rule, Quantity):
-                built = Built([Scale(rule(scope, least=0))])
-            else:
-                assert axis is not None
-                with located(f"the move of {axis}"):
-                    built = rule.build(scope, axis)
-            for concern in built.concerns:
-                warn(f"{name}: the move of {axis}: {concern}")
-            self.steps.append(Step(rule, axis, built))
+    `name` says which in messages, and `offspring` is the law of a pathway of births, or None for survivors.
+    """
+
+    def __init__(self, shape: Shape, steps: Sequence[Step], name: str, offspring: Offspring | None) -> None:
+        self.shape, self.steps, self.name, self.offspring = shape, tuple(steps), name, offspring
         #: The factors as the user wrote them.
-        self.product = Product(scope.space.shape, [factor for step in self.steps for factor in step.built.factors])
+        self.product = Product(shape, [factor for step in self.steps for factor in step.built.factors])
         #: The same operator, arranged for speed.
-        self.operator = Operator(scope.space.shape, [narrowed(self.product) if offspring else self.product.tidied()])
+        self.operator = Operator(shape, [narrowed(self.product) if offspring else self.product.tidied()])
+        #: The pathway that this one is a part of, and the axes whose own moves it leaves out.
+        self.whole, self.held = self, frozenset[str]()
+        self._parts: dict[frozenset[str], Pathway] = {}
+
+    @classmethod
+    def of(cls, kernel: Kernel, scope: Scope, name: str, offspring: Offspring | None) -> Pathway:
+        with located(name):
+            for quantity in offspring._quantities().values() if offspring else ():
+                quantity(scope)
+            return cls(scope.space.shape, list(_steps(kernel, scope, offspring is not None, name)), name, offspring)
+
+    def holding(self, axes: Collection[str]) -> Pathway:
+        """The pathway up to the point where these ages or environments would move by themselves."""
+        held = frozenset(step.axis for step in self.steps if step.default and step.axis and step.axis in axes)
+        if held and held not in self._parts:
+            steps = [step for step in self.steps if not (step.default and step.axis in held)]
+            self._parts[held] = part = Pathway(self.shape, steps, self.name, self.offspring)
+            part.whole, part.held = self, held
+        return self._parts[held] if held else self
 
     @cached_property
     def evicted(self) -> Array | None:
         """The individuals lost over the edge of a mesh, per individual in each state; None if none can be."""
-        shape, losses, done = self._space.shape, [], 0
+        losses, done = [], 0
         for step in self.steps:
             if step.built.evicted is not None:
-                before = Product(shape, self.product.factors[:done])
-                losses.append(before.apply(np.broadcast_to(step.built.evicted, shape), transposed=True))
+                before = Product(self.shape, self.product.factors[:done])
+                losses.append(before.apply(np.broadcast_to(step.built.evicted, self.shape), transposed=True))
             done += len(step.built.factors)
         return np.sum(losses, axis=0).ravel() if losses else None

@@ -10,14 +10,14 @@ from __future__ import annotations
 from math import prod
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.compiled import compiled
 from bigdemog.errors import TooLargeError
 from bigdemog.operators.assembly import layout
-from bigdemog.operators.factors import Move, Scale
+from bigdemog.operators.factors import Move, Scale, compressed_like
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 
@@ -41,6 +41,9 @@ def reaching(operator: Operator, targets: Array) -> Array:
     """A mask of the states from which some path, perhaps empty, leads into the mask `targets`."""
     if not targets.any() or targets.all():
         return targets
+    if operator.entries <= ASSEMBLE_UP_TO:
+        backwards = compressed_like(operator.assemble())
+        return np.asarray(np.isfinite(dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)))
     # With an edge from every target to every state, these are the states in the targets' class.
     shape = operator.shape
     totals = [Move.total(axis, n) for axis, n in enumerate(shape)]

@@ -64,3 +64,19 @@ def test_a_small_model_needs_no_compiler():
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "scipy" in modules
     assert not {"numba", "sparse", "pyamg"} & set(modules)
+
+
+def test_starts_groups_and_a_choice_of_analyses(capsys):
+    found = as_json(
+        capsys, "fire_plant", "--start", "stage=vegetative", "--by", "fire", "--only", "variance_components"
+    )
+    expected = bd.variance_components(bd.example("fire_plant"), "longevity", "fire", {"stage": "vegetative"})
+    assert found["variance_components"]["longevity"]["icc"] == expected.icc
+    assert "growth" not in found
+
+
+@pytest.mark.parametrize("name", gallery.files())
+def test_every_gallery_model_is_analysed(name, capsys):
+    found = as_json(capsys, name)
+    assert found["growth"]["bounds"][0] <= found["growth"]["rate"] <= found["growth"]["bounds"][1]
+    assert found["lifetime_reproduction"]["variance"] > 0

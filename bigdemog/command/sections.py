@@ -1,0 +1,80 @@
+"""The analyses that `bigdemog analyze` runs on a model."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from bigdemog.analyses.components import axis_names, variance_components
+from bigdemog.analyses.growth import growth
+from bigdemog.analyses.life_table import life_table
+from bigdemog.analyses.longevity import longevity
+from bigdemog.analyses.passage import maturity
+from bigdemog.analyses.renewal import renewal
+from bigdemog.analyses.reproduction import lifetime_reproduction
+from bigdemog.analyses.result import Result
+from bigdemog.analyses.rewards import OUTCOMES
+from bigdemog.analyses.start import Start
+from bigdemog.errors import unknown
+from bigdemog.model.axes import Labelled
+from bigdemog.model.model import Model, core_of
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    #: One result, or several by name.
+    compute: Callable[[], Result | dict[str, Result]]
+
+    def fields(self) -> dict[str, Any]:
+        found = self.compute()
+        return found.to_dict() if isinstance(found, Result) else {name: each.to_dict() for name, each in found.items()}
+
+
+def _start(model: Model, texts: list[str]) -> dict[str, Any] | None:
+    start: dict[str, Any] = {}
+    for name, _, label in (text.partition("=") for text in texts):
+        try:
+            named = name in model.axes and model.axes[name].labels.dtype.kind == "U"
+            start[name] = label if named else float(label)
+        except ValueError:
+            start[name] = label
+    Start(core_of(model).space, start)
+    return start or None
+
+
+def _groups(model: Model, given: list[str]) -> tuple[str, ...]:
+    """The axes to split variance by: by default the environments, and the classes beside a first axis."""
+    space = core_of(model).space
+    if given:
+        return axis_names(space, given, "--by")
+    later = [name for name, axis in list(model.axes.items())[1:] if isinstance(axis, Labelled) and name != "stage"]
+    return tuple(name for name in model.axes if name in later or name in space.environments)
+
+
+def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
+    start, by = _start(model, options.start), _groups(model, options.by)
+    cohort = ", ".join(options.start) or "newborns"
+    every = {
+        "growth": Section("Growth", lambda: growth(model)),
+        "renewal": Section("Renewal", lambda: renewal(model, start=start)),
+        "longevity": Section(f"Longevity in steps ({cohort})", lambda: longevity(model, start)),
+        "lifetime_reproduction": Section(
+            f"Lifetime reproduction ({cohort})", lambda: lifetime_reproduction(model, start)
+        ),
+        "maturity": Section(f"Maturity ({cohort})", lambda: maturity(model, start)),
+        "life_table": Section(f"Life table ({cohort})", lambda: life_table(model, start)),
+        "variance_components": Section(
+            f"Variance within and between groups, by {', '.join(by or model.axes)}",
+            lambda: {outcome: variance_components(model, outcome, by or None, start) for outcome in OUTCOMES},
+        ),
+    }
+    if not options.only:
+        return {name: section for name, section in every.items() if by or name != "variance_components"}
+    names = [name.strip() for name in options.only.split(",")]
+    for name in names:
+        if name not in every:
+            raise unknown("analysis", name, every)
+    return {name: every[name] for name in names}

@@ -1,0 +1,95 @@
+"""How the number of offspring varies about its mean, and how breeding is tied to survival."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bigdemog.errors import InputError, unknown
+from bigdemog.immutable import Immutable
+from bigdemog.model.inputs import brief
+from bigdemog.model.laws import LAWS
+from bigdemog.model.quantities import Quantity
+
+BREEDING = ("independent", "survivors", "fatal")
+
+
+class Offspring(Immutable):
+    """The law of the number of offspring. Fecundity b, as in F, is always the mean over all individuals.
+
+    An individual breeds with some chance p, and a breeder's count then follows the law with mean b / p.
+
+    Parameters
+    ----------
+    law
+        "poisson", "bernoulli", "fixed", "negative_binomial" or "poisson_lognormal". The default is
+        "negative_binomial" with a `dispersion`, "moments" with a `variance`, and otherwise the model's law.
+    dispersion
+        The variance of a breeder's count over its mean, at least 1.
+    variance, third_moment
+        Central moments of a breeder's count, in place of a law.
+    covariance
+        The covariance of the number of offspring with survival, in place of `breeding`.
+    breeding
+        "independent" of survival; only "survivors" breed; or breeding is "fatal".
+    probability
+        The chance of breeding; for "survivors", given survival. The default is 1, and "fatal" needs one.
+
+    Every number may vary with the state, as a rate does.
+    """
+
+    def __init__(
+        self,
+        law: str | None = None,
+        *,
+        dispersion: Any = None,
+        variance: Any = None,
+        third_moment: Any = None,
+        covariance: Any = None,
+        breeding: str = "independent",
+        probability: Any = None,
+    ) -> None:
+        given = {"dispersion": dispersion, "variance": variance, "third_moment": third_moment}
+        given = {name: value for name, value in given.items() if value is not None}
+        if law is None and given:
+            law = "negative_binomial" if "dispersion" in given else "moments"
+        law = "negative_binomial" if law == "overdispersed" else law
+        if law is not None:
+            if not isinstance(law, str) or law not in LAWS:
+                raise unknown("offspring law", law, LAWS)
+            for name in LAWS[law].needs.keys() - given.keys():
+                raise InputError(f"the law {law!r} needs a {name}. Give Offspring({law!r}, {name}=...).")
+            for name in given.keys() - LAWS[law].needs.keys() - LAWS[law].takes.keys():
+                raise InputError(f"the law {law!r} takes no {name}. Leave out one or the other.")
+        if breeding not in BREEDING:
+            raise unknown("kind of breeding", breeding, BREEDING)
+        if breeding == "fatal" and probability is None:
+            raise InputError("fatal breeding needs the chance that an individual breeds. Give `probability`.")
+        if covariance is not None and breeding != "independent":
+            raise InputError(f"breeding={breeding!r} sets the covariance with survival. Leave out one or the other.")
+        self.law, self.breeding = law, breeding
+        self._arguments = {name: Quantity(value, name) for name, value in given.items()}
+        self._probability = None if probability is None else Quantity(probability, "the probability of breeding")
+        self._covariance = None if covariance is None else Quantity(covariance, "the covariance")
+
+    def _quantities(self) -> dict[str, Quantity]:
+        named = {**self._arguments, "probability": self._probability, "covariance": self._covariance}
+        return {name: quantity for name, quantity in named.items() if quantity}
+
+    def _inheriting(self, default: Offspring) -> Offspring:
+        """This, with the law of `default` if it names none."""
+        if self.law is not None:
+            return self
+        own = {name: quantity.source for name, quantity in (default._arguments | self._quantities()).items()}
+        return Offspring(default.law or "poisson", breeding=self.breeding, **own)
+
+    def __repr__(self) -> str:
+        parts = [repr(self.law)] if self.law else []
+        parts += [f"breeding={self.breeding!r}"] if self.breeding != "independent" else []
+        parts += [f"{name}={quantity!r}" for name, quantity in self._quantities().items()]
+        return f"Offspring({', '.join(parts)})"
+
+
+def as_offspring(given: Any) -> Offspring:
+    if not isinstance(given, str | Offspring):
+        raise InputError(f'offspring is {brief(given)}. Give the name of a law, such as "poisson", or an Offspring.')
+    return Offspring(given) if isinstance(given, str) else given
