@@ -15,7 +15,13 @@ def life_course(case):
     return found
 
 
-JOBS = {job.__name__: job for job in (life_course,)}
+def variances(case):
+    """The demographic and the environmental variance."""
+    model = workloads.build(case)[0]
+    return bd.demographic_variance(model).total, bd.environmental_variance(model).total
+
+
+JOBS = {job.__name__: job for job in (life_course, variances)}
 
 
 class Analyses:

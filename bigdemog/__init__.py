@@ -11,17 +11,25 @@ __all__ = [
     "BigdemogWarning",
     "Classes",
     "Environment",
+    "Fluctuations",
     "Kernel",
     "Mesh",
     "Model",
     "Normal",
     "Offspring",
     "Reward",
+    "branching",
     "by_environment",
+    "demographic_variance",
+    "diffusion",
+    "environmental_variance",
+    "estimate",
     "example",
     "first_passage",
+    "fixation",
     "fundamental_matrix",
     "growth",
+    "homogeneous",
     "life_table",
     "lifetime_reproduction",
     "lifetime_reward",
@@ -29,23 +37,32 @@ __all__ = [
     "longevity",
     "maturity",
     "renewal",
+    "stochastic_growth",
     "variance_components",
     "visits",
 ]
 
 # Each name is imported when it is first used, so that the command line starts quickly.
 _HOMES = {
+    "branching": "analyses.branching",
     "variance_components": "analyses.components",
+    "demographic_variance": "analyses.demographic",
+    "diffusion": "analyses.diffusion",
+    "environmental_variance": "analyses.environmental",
     "by_environment": "analyses.environments",
+    "estimate": "analyses.estimation",
+    "fixation": "analyses.fixation",
     "growth": "analyses.growth",
     "life_table": "analyses.life_table",
     "longevity": "analyses.longevity",
     "first_passage": "analyses.passage",
     "maturity": "analyses.passage",
+    "homogeneous": "analyses.pooling",
     "renewal": "analyses.renewal",
     "lifetime_reproduction": "analyses.reproduction",
     "Reward": "analyses.rewards",
     "lifetime_reward": "analyses.rewards",
+    "stochastic_growth": "analyses.stochastic_growth",
     "fundamental_matrix": "analyses.visits",
     "visits": "analyses.visits",
     "BigdemogError": "errors",
@@ -56,6 +73,7 @@ _HOMES = {
     "Classes": "model.axes",
     "Normal": "model.distributions",
     "Environment": "model.environment",
+    "Fluctuations": "model.fluctuations",
     "Kernel": "model.kernel",
     "Mesh": "model.mesh",
     "Model": "model.model",
@@ -63,15 +81,23 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from bigdemog.analyses.branching import branching
     from bigdemog.analyses.components import variance_components
+    from bigdemog.analyses.demographic import demographic_variance
+    from bigdemog.analyses.diffusion import diffusion
+    from bigdemog.analyses.environmental import environmental_variance
     from bigdemog.analyses.environments import by_environment
+    from bigdemog.analyses.estimation import estimate
+    from bigdemog.analyses.fixation import fixation
     from bigdemog.analyses.growth import growth
     from bigdemog.analyses.life_table import life_table
     from bigdemog.analyses.longevity import longevity
     from bigdemog.analyses.passage import first_passage, maturity
+    from bigdemog.analyses.pooling import homogeneous
     from bigdemog.analyses.renewal import renewal
     from bigdemog.analyses.reproduction import lifetime_reproduction
     from bigdemog.analyses.rewards import Reward, lifetime_reward
+    from bigdemog.analyses.stochastic_growth import stochastic_growth
     from bigdemog.analyses.visits import fundamental_matrix, visits
     from bigdemog.errors import BigdemogError, BigdemogWarning
     from bigdemog.files.gallery import example
@@ -79,6 +105,7 @@ if TYPE_CHECKING:
     from bigdemog.model.axes import Ages, Classes
     from bigdemog.model.distributions import Normal
     from bigdemog.model.environment import Environment
+    from bigdemog.model.fluctuations import Fluctuations
     from bigdemog.model.kernel import Kernel
     from bigdemog.model.mesh import Mesh
     from bigdemog.model.model import Model

@@ -58,3 +58,11 @@ def located(where: str) -> Iterator[None]:
     except BigdemogError as error:
         error.args = (f"{where}: {error}",)
         raise
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Leave out our own warnings, for work on a model that the user has already been warned of."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BigdemogWarning)
+        yield

@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Ages
 from bigdemog.model.core import ROUNDING_ERROR
 from bigdemog.model.laws import LAWS, divided
 from bigdemog.model.pathway import Pathway
+
+
+def survival_variance(calculus: Calculus) -> Value | None:
+    """The variance of survival within a year, if it is given in place of s (1 − s)."""
+    given = calculus.core.offspring._survival_variance
+    return None if given is None else calculus.quantity(given, 0)
 
 
 class Brood:
@@ -92,8 +99,12 @@ class Brood:
             return None
         c, s, b = self._calculus.quantity(self._offspring._covariance), self._calculus.survival(), self.mean
         slack = ROUNDING_ERROR * (1 + b)
-        wrong = c**2 > self.variance * np.maximum(s * (1 - s), 0) * (1 + ROUNDING_ERROR) + slack**2
-        wrong = wrong | (c < -b * s - slack) | (c > b * np.maximum(1 - s, 0) + slack)
+        given = survival_variance(self._calculus)
+        spread = np.maximum(s * (1 - s), 0) if given is None else given
+        wrong = c**2 > self.variance * spread * (1 + ROUNDING_ERROR) + 1e-14 * (1 + b) ** 2
+        if given is None:
+            # Estimates of all three moments need only be consistent with each other.
+            wrong = wrong | (c < -b * s - slack) | (c > b * np.maximum(1 - s, 0) + slack)
         remedy = "It lies between −b s and b (1 − s), and its square is at most the product of the two variances."
         self._refuse(wrong, c, "the covariance of offspring and survival is impossible", remedy)
         return c
@@ -101,6 +112,35 @@ class Brood:
     @property
     def variance(self) -> Value:
         return self._chance * self.law.moment(2) - self.mean**2
+
+    @property
+    def is_tied(self) -> bool:
+        return self.covariance is not None or self.if_alive is not self.if_dead
+
+    @property
+    def extra_dispersion(self) -> Value:
+        """(σ_B² − b) / b, with its limit where b = 0."""
+        return np.where(
+            self.mean > 0, divided(self.variance - self.mean, self.mean), self.law.extra_dispersion_when_rare
+        )
+
+    @property
+    def gain_by_surviving(self) -> Value:
+        """The mean offspring of a survivor less that of one that dies, over b. Times b s (1 − s) it is σ_BS."""
+        if self.covariance is None:
+            return divided(self.if_alive - self.if_dead, self._chance)
+        s = self._calculus.survival()
+        return divided(self.covariance, self.mean * s * (1 - s))
+
+    def some(self, y: Array) -> Value:
+        """The chance that a breeder has an offspring whose lineage survives, if each does with chance y(state)."""
+        calculus = self._calculus
+        found = self.law.some(divided(calculus.product([self.pathway], y, True), self.mean))
+        if not calculus.differentiates:
+            return found
+        # Where b = 0 both forms are 0, and the second has the derivative of a first offspring.
+        first = divided(calculus.product([self.pathway], self.law.some_when_rare(y), True), self._chance)
+        return np.where(self.mean > 0, found, first)
 
     def moments(self, order: int) -> tuple[Value, Value] | None:
         """E Bᵒʳᵈᵉʳ for a survivor and for one that dies; None if it is not known.

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from bigdemog.analyses.lives import Lives
-from bigdemog.arrays import Sparse
+from bigdemog.arrays import Array, Sparse
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Quantity
@@ -28,6 +28,9 @@ def plain(value: Value) -> Value:
 
 class Calculus:
     """Operations on vectors over the states of one model."""
+
+    #: Whether values carry their derivatives.
+    differentiates = False
 
     def __init__(self, core: Core, use_arpack: bool = False) -> None:
         self.core, self.space, self._use_arpack = core, core.space, use_arpack
@@ -67,6 +70,25 @@ class Calculus:
     def next_environment(self, y: Value, axes: Collection[str]) -> Value:
         """The expectation of y after these environments have moved."""
         return self.product([self.core.environment_moves(axes)], y, transposed=True) if axes else y
+
+    def environment_step(self, grid: Value, transposed: bool) -> Value:
+        """The chain of all environments, or its transpose, times a grid over them."""
+        return self.core.environment_moves(self.space.environments).product.apply(grid, transposed)
+
+    def stationary(self, name: str) -> Value:
+        """An environment's long-run mix, as a grid."""
+        return self.space.along(name, self.space.environments[name].stationary)
+
+    def covariance(self) -> Value:
+        """The covariance matrix of the fluctuating rates."""
+        return self.core.covariance
+
+    def linear(self, apply: Callable[[Array, bool], Array], x: Value) -> Value:
+        """A fixed linear map, given as a function (x, transposed), applied to x."""
+        return apply(x, False)
+
+    def without_derivative(self, what: str) -> None:
+        """Mark a formula that has a value but no sensitivity."""
 
     def solver(self, kept: Value) -> Callable[[Value, bool], Value]:
         """A function (x, transposed) that applies the inverse of I − U diag(kept), or its transpose."""

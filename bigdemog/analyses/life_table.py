@@ -115,4 +115,4 @@ def life_table(model: Model, start: Any = None, *, ages: int | None = None, unti
     if not 0 <= number(until, "until") < 1:
         raise InputError(f"until is {until}. Give a survivorship from 0 to below 1.")
     life = Total._of(model, OnePerStep(), start)
-    return LifeTable(life._calculus, life._given_start, ages, until)._settled("survivorship")
+    return LifeTable(life._calculus, life._given_start, ages, until)._settled("_rows")

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, warn
+from bigdemog.errors import ConvergenceError, InputError, warn
 from bigdemog.model.core import PRINTING_ERROR, ROUNDING_ERROR, Core
 from bigdemog.operators import graph
 
 # A chance of death below this is lost in the rounding of a column sum.
 _NO_DEATH = 1e-12
+# Rounding spoils a share of about 1e-16 times the longest life expectancy.
+_LONG_LIFE, _TOO_LONG = 1e9, 1e13
 _NOTABLE_EVICTION = 1e-3
 
 
@@ -43,9 +45,32 @@ class Lives:
         if s.max() >= 1 - _NO_DEATH and not (mortal := graph.reaching(core.U, s < 1 - _NO_DEATH)).all():
             self.immortal = graph.closed(core.U, graph.classes(core.U)) & ~mortal
         self.resolvent = core.resolvent.leaving(~self.immortal) if self.immortal.any() else core.resolvent
-        growing = s.max() > 1 + _NO_DEATH and not self.resolvent.exceeds_radius(1.0)
-        if growing or (s[self.immortal] > 1 + ROUNDING_ERROR).any():
+        excess = s.max() > 1 + ROUNDING_ERROR
+        if excess and ((s[self.immortal] > 1 + ROUNDING_ERROR).any() or not self.resolvent.exceeds_radius(1.0)):
             raise InputError(f"a cohort would grow instead of dying out, because {core.excess_survival()}")
+        if s[~self.immortal].max(initial=0) > 1 - 1 / _LONG_LIFE:
+            self._check_longest_life()
+
+    def _check_longest_life(self) -> None:
+        space, s = self._core.space, self._core.U.column_sums * ~self.immortal
+        try:
+            lengths = self.resolvent.estimate(np.ones(space.size), 1.0, transposed=True)
+        except ConvergenceError:
+            if self.resolvent.method.exact:
+                lengths = np.where(s == s.max(), np.inf, 1)
+            else:
+                raise
+        where = space.state(np.nan_to_num(np.abs(lengths), nan=np.inf).argmax())
+        if not (lengths.min() > 0.5 and lengths.max() < _TOO_LONG):
+            raise InputError(
+                f"an individual at {where} almost never dies: its life expectancy is over {_TOO_LONG:.0e} steps, which "
+                "rounding cannot tell from infinity. Keep survival below 1 there."
+            )
+        if lengths.max() > _LONG_LIFE:
+            warn(
+                f"life expectancy reaches {lengths.max():.1e} steps at {where}, so rounding leaves only about "
+                f"{15 - np.log10(lengths.max()):.0f} correct digits. Check that survival should be so near 1."
+            )
 
     def endless(self, paying: Array) -> Array:
         """A mask of the states whose total is infinite, if a visit to a state in `paying` adds to it."""

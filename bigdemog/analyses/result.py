@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import wraps
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 
 import numpy as np
@@ -90,6 +91,24 @@ def per_state(formula: Callable[[Any], Value]) -> Field[DataArray]:
 def per_group(formula: Callable[[Any], Value]) -> Field[DataArray]:
     """A field over the axes in the result's `_over`."""
     return Field(formula, _as_grouped)
+
+
+class Method:
+    """A field that takes arguments. It gives a float, or an array if an argument is one."""
+
+    def __init__(self, formula: Callable[..., Value]) -> None:
+        self.formula, self.__doc__ = formula, formula.__doc__
+
+    def __get__(self, result: Result | None, owner: type) -> Callable[..., Any]:
+        @wraps(self.formula.__get__(result) if result else self.formula)
+        def call(*arguments: Any, **options: Any) -> Any:
+            value = self.formula(result, *arguments, **options)
+            return value if np.ndim(value) else float(value)
+
+        return call
+
+
+method = Method
 
 
 def fact(formula: Callable[[Any], T]) -> Field[T]:

@@ -41,7 +41,10 @@ def weights_along(space: Space, name: str, given: Any) -> Array:
         if isinstance(given, Distribution):
             if given.names:
                 raise InputError(f"{given!r} names {given.names[0]}. Give it plain numbers here.")
-            weights = given.build(Scope(line, {}), name).factors[-1].apply(np.ones(1))
+            built = given.build(Scope(line, {}), name)
+            for concern in built.concerns:
+                warn(f"the distribution of {name}: {concern}")
+            weights = built.factors[-1].apply(np.ones(1))
         elif isinstance(given, Mapping):
             weights = np.zeros(axis.size)
             np.add.at(

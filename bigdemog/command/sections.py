@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bigdemog.analyses.components import axis_names, variance_components
+from bigdemog.analyses.demographic import demographic_variance
+from bigdemog.analyses.diffusion import Diffusion, diffusion
+from bigdemog.analyses.environmental import environmental_variance
 from bigdemog.analyses.growth import growth
 from bigdemog.analyses.life_table import life_table
 from bigdemog.analyses.longevity import longevity
@@ -17,6 +20,7 @@ from bigdemog.analyses.reproduction import lifetime_reproduction
 from bigdemog.analyses.result import Result
 from bigdemog.analyses.rewards import OUTCOMES
 from bigdemog.analyses.start import Start
+from bigdemog.analyses.stochastic_growth import stochastic_growth
 from bigdemog.errors import unknown
 from bigdemog.model.axes import Labelled
 from bigdemog.model.model import Model, core_of
@@ -27,10 +31,26 @@ class Section:
     title: str
     #: One result, or several by name.
     compute: Callable[[], Result | dict[str, Result]]
+    #: Fields beyond the result's own.
+    more: Callable[[Any], dict[str, Any]] = lambda result: {}
 
     def fields(self) -> dict[str, Any]:
         found = self.compute()
-        return found.to_dict() if isinstance(found, Result) else {name: each.to_dict() for name, each in found.items()}
+        if isinstance(found, Result):
+            return found.to_dict() | self.more(found)
+        return {name: each.to_dict() for name, each in found.items()}
+
+
+def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:
+    def fields(result: Diffusion) -> dict[str, Any]:
+        if options.n0 is None:
+            return {}
+        return {
+            "extinction_probability": result.extinction_probability(options.n0),
+            "median_extinction_time": result.extinction_quantile(options.n0),
+        }
+
+    return fields
 
 
 def _start(model: Model, texts: list[str]) -> dict[str, Any] | None:
@@ -70,9 +90,19 @@ def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
             f"Variance within and between groups, by {', '.join(by or model.axes)}",
             lambda: {outcome: variance_components(model, outcome, by or None, start) for outcome in OUTCOMES},
         ),
+        "demographic_variance": Section("Demographic variance", lambda: demographic_variance(model)),
+        "environmental_variance": Section("Environmental variance", lambda: environmental_variance(model)),
+        "stochastic_growth": Section("Stochastic growth", lambda: stochastic_growth(model)),
+        "diffusion": Section("Diffusion, on the log scale", lambda: diffusion(model), _risk(options)),
     }
     if not options.only:
-        return {name: section for name, section in every.items() if by or name != "variance_components"}
+        core = core_of(model)
+        varies = bool(core.space.environments or core.fluctuating)
+        breeds = bool(core.F.column_sums.any())
+        applies = {"variance_components": bool(by), "maturity": breeds}
+        applies |= dict.fromkeys(("demographic_variance", "diffusion"), breeds)
+        applies |= dict.fromkeys(("environmental_variance", "stochastic_growth"), breeds and varies)
+        return {name: section for name, section in every.items() if applies.get(name, True)}
     names = [name.strip() for name in options.only.split(",")]
     for name in names:
         if name not in every:

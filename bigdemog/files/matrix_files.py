@@ -18,6 +18,8 @@ from bigdemog.files.text import check_file, read_text
 
 MOST_BYTES = 1e9
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_COMMENTS = re.compile(r"(\s*%.*)+")
+_NOT_A_NUMBER = re.compile(r"[^-+.eE0-9\s]|\.[0-9]*\.|[0-9.][-+]|[eE](?![-+]?[0-9]+(\s|$))")
 
 
 def _delimited(path: Path) -> Array:
@@ -50,7 +52,13 @@ def _delimited(path: Path) -> Array:
 
 
 def _matrix_market(path: Path) -> Any:
-    data = (read_text(path, MOST_BYTES).strip() + "\n").encode()
+    text = read_text(path, MOST_BYTES)
+    # SciPy reads a number up to the first character that it does not expect, and drops the rest in silence.
+    header = _COMMENTS.match(text)
+    if header and (wrong := _NOT_A_NUMBER.search(text, header.end())):
+        line = text.count("\n", 0, wrong.start()) + 1
+        raise InputError(f"line {line} holds {wrong[0]!r}. Give only numbers, with a point as the decimal mark.")
+    data = (text.strip() + "\n").encode()
     try:
         rows, columns, entries = scipy.io.mminfo(io.BytesIO(data))[:3]
         memory.require(40.0 * entries + 8.0 * max(rows, columns), "the matrix", "Check the size line of the file.")

@@ -14,6 +14,7 @@ from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.distributions import Normal
 from bigdemog.model.environment import Environment
 from bigdemog.model.expressions import Expression
+from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas import Formula
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
@@ -27,7 +28,7 @@ FORMAT = 1
 MOST_DEFINITIONS = 200
 
 _TEXTS = ("name", "description", "source", "solver")
-_SECTIONS = ("parameters", "definitions", "reproduction", "offspring")
+_SECTIONS = ("parameters", "definitions", "reproduction", "offspring", "fluctuations")
 _DISTRIBUTIONS: dict[str, tuple[Callable[..., MoveRule], tuple[str, ...]]] = {"normal": (Normal, ("mean", "sd"))}
 _CHAINS: dict[str, Callable[..., Environment]] = {
     "matrix": Environment.markov,
@@ -70,6 +71,7 @@ class _Reader:
             **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
             **{name: texts[name] for name in ("name", "solver") if name in texts},
             "offspring": self._offspring(self._top["offspring"]) if "offspring" in self._top else "poisson",
+            "fluctuations": self._fluctuations(self._top["fluctuations"]) if "fluctuations" in self._top else None,
         }
 
     def _expression(self, text: str) -> Expression:
@@ -153,10 +155,17 @@ class _Reader:
             if isinstance(entry.value, str):
                 return Offspring(entry.value)
             words = ("law", "breeding")
-            fields = entry.fields((), (*words, "dispersion", "variance", "third_moment", "covariance", "probability"))
+            fields = entry.fields(
+                (), (*words, "dispersion", "variance", "third_moment", "covariance", "survival_variance", "probability")
+            )
             return Offspring(
                 **{name: each.expect(str) if name in words else self._rate(each) for name, each in fields.items()}
             )
+
+    def _fluctuations(self, entry: Entry) -> Fluctuations:
+        fields = entry.fields(("rates", "covariance"))
+        with entry.blamed():
+            return Fluctuations(fields["rates"].expect(list), self._numbers(fields["covariance"]))
 
     def _rate(self, entry: Entry) -> Any:
         value = self._value(entry)

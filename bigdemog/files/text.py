@@ -20,7 +20,7 @@ _MARKS = (
 def check_file(path: Path, most_bytes: float) -> None:
     try:
         if not path.is_file():
-            raise InputError("there is no such file. Check the path.")
+            raise InputError(f"{'this is a folder' if path.is_dir() else 'there is no such file'}. Check the path.")
         size = path.stat().st_size
     except (OSError, ValueError) as error:
         raise InputError(f"the file cannot be read ({error}).") from None

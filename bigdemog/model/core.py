@@ -10,6 +10,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
+from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.offspring import Offspring
 from bigdemog.model.pathway import Pathway, estimate_bytes
@@ -38,9 +39,14 @@ class Core:
         survival: Sequence[Kernel],
         reproduction: Sequence[Kernel],
         offspring: Offspring,
+        fluctuations: Fluctuations | None,
         solver: str,
     ) -> None:
         self.scope, self.space, self.solver = scope, scope.space, solver
+        self.offspring = offspring
+        #: The rates that vary over years, and their covariance matrix.
+        self.fluctuating = fluctuations._located(scope) if fluctuations else []
+        self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
         self._refuse_if_too_large([*survival, *reproduction])
         self.survival = [Pathway.of(kernel, scope, name, None) for name, kernel in _named("survival", survival)]
         self.reproduction = [
@@ -91,7 +97,7 @@ class Core:
 
         def build() -> Pathway:
             whole = Pathway.of(Kernel(1), self.scope, "the environment", None)
-            return Pathway(whole.shape, [step for step in whole.steps if step.axis in axes], whole.name, None)
+            return Pathway(self.scope, [step for step in whole.steps if step.axis in axes], whole.name, None)
 
         return self.shared(("environment moves", frozenset(axes)), build)
 

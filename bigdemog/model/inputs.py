@@ -13,7 +13,7 @@ from bigdemog.errors import InputError
 
 def brief(value: object) -> str:
     """A value as it appears in a message."""
-    text = " ".join(repr(value).split())
+    text = f"{value:.15g}" if isinstance(value, float) else " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -39,7 +39,8 @@ def real_array(value: Any, name: str) -> Array:
             raise TypeError
         array = array.astype(float)
     except (TypeError, ValueError, OverflowError, RuntimeError):
-        raise InputError(f"{name} is {brief(value)}. Give real numbers, in rows of equal length.") from None
+        rows = ", in rows of equal length" if isinstance(value, list | tuple) else ""
+        raise InputError(f"{name} is {brief(value)}. Give real numbers{rows}.") from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
     return frozen(array)

@@ -50,6 +50,8 @@ class Kernel(Immutable):
         """A copy of a reproduction kernel with its own law and tie to survival, in place of the model's."""
         kernel = copy.copy(self)
         kernel._offspring = as_offspring(offspring)
+        if kernel._offspring._survival_variance:
+            raise InputError("survival_variance belongs to no one kernel. Put it in the model's `offspring`.")
         return kernel
 
     def __repr__(self) -> str:

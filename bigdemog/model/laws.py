@@ -45,6 +45,15 @@ class Law(ABC):
     @abstractmethod
     def some(self, y: Any) -> Any: ...
 
+    @property
+    def extra_dispersion_when_rare(self) -> Any:
+        """The limit of variance / m − 1 as m vanishes."""
+        return 0.0
+
+    def some_when_rare(self, y: Any) -> Any:
+        """The limit of some(y) / m."""
+        return y
+
     def faults(self, whole: bool) -> tuple[Any, str] | None:
         """A mask of impossible means, and the remedy. `whole` asks for a law of whole numbers."""
         return None
@@ -94,11 +103,15 @@ class Fixed(Law):
     def moment(self, order: int) -> Any:
         return self.mean**order
 
+    @property
+    def extra_dispersion_when_rare(self) -> Any:
+        return -1.0
+
     def probability(self, count: int) -> Array:
         return np.asarray(np.rint(self.mean) == count, float)
 
     def some(self, y: Any) -> Any:
-        return -np.expm1(self.mean * np.log1p(-np.minimum(y, 1 - 1e-16)))
+        return -np.expm1(self.mean * np.log1p(-y * (1 - 4e-16)))
 
     def faults(self, whole: bool) -> tuple[Any, str] | None:
         if not whole:
@@ -133,6 +146,13 @@ class NegativeBinomial(_MixedPoisson):
     def some(self, y: Any) -> Any:
         return -np.expm1(-self.mean / self._extra * np.log1p(self._extra * y))
 
+    @property
+    def extra_dispersion_when_rare(self) -> Any:
+        return self._extra
+
+    def some_when_rare(self, y: Any) -> Any:
+        return np.log1p(self._extra * y) / self._extra
+
 
 class PoissonLognormal(NegativeBinomial):
     """Poisson with a lognormal mean, and variance θm."""
@@ -162,6 +182,9 @@ class PoissonLognormal(NegativeBinomial):
         variance = self.log_variance
         scale, sd = -self.mean * y * np.exp(-variance / 2), np.sqrt(variance)
         return sum(-w * np.expm1(scale * np.exp(sd * z)) for z, w in zip(_NORMAL_NODES, _NORMAL_WEIGHTS, strict=True))
+
+    def some_when_rare(self, y: Any) -> Any:
+        return y
 
 
 class Moments(Law):

@@ -199,6 +199,19 @@ class MatrixList(MatrixRule):
         return _block_diagonal(blocks), [self.by]
 
 
+class Stacked(MatrixRule):
+    """Blocks that are already along the diagonal of one matrix, for the axes `others` in the engine's order."""
+
+    def __init__(self, matrix: Sparse, others: Sequence[str]) -> None:
+        self.matrix, self.others = matrix, list(others)
+
+    def __repr__(self) -> str:
+        return f"<matrices by {', '.join(self.others)}>" if self.others else f"<matrix {self.matrix.shape}>"
+
+    def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
+        return self.matrix, self.others
+
+
 def matrix_rule(source: Any) -> MatrixRule:
     if isinstance(source, MatrixRule):
         return source

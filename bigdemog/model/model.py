@@ -13,6 +13,7 @@ from bigdemog.immutable import Immutable
 from bigdemog.model import shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.core import Core
+from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas import POPULATION
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
@@ -38,6 +39,8 @@ class Model(Immutable):
         Named numbers or arrays that rates can use.
     offspring
         The law of the number of offspring: "poisson", "bernoulli", "fixed", or an `Offspring`.
+    fluctuations
+        The covariances of rates that vary from year to year.
     solver
         How to solve with I − U: "auto", "substitution", "lu", "band", "krylov" or "amg".
     name
@@ -52,6 +55,7 @@ class Model(Immutable):
         reproduction: Kernel | Sequence[Kernel] | None = None,
         parameters: Mapping[str, Any] | None = None,
         offspring: str | Offspring = "poisson",
+        fluctuations: Fluctuations | None = None,
         solver: str = "auto",
         name: str = "",
     ) -> None:
@@ -65,12 +69,14 @@ class Model(Immutable):
             raise InputError("a survival kernel has an offspring law. Put it on a reproduction kernel.")
         if solver not in SOLVERS:
             raise unknown("solver", solver, SOLVERS)
-        self.offspring, self.name = offspring, str(name)
+        if not isinstance(fluctuations, Fluctuations | None):
+            raise InputError(f"fluctuations is {brief(fluctuations)}. Give Fluctuations(rates, covariance).")
+        self.offspring, self.fluctuations, self.name = offspring, fluctuations, str(name)
         space = Space(self.axes)
         #: The length of each axis, and the number of states.
         self.shape, self.size = space.user_shape, space.size
         scope = Scope(space, self.parameters)
-        self._core = Core(scope, self.survival, self.reproduction, as_offspring(offspring), solver)
+        self._core = Core(scope, self.survival, self.reproduction, as_offspring(offspring), fluctuations, solver)
 
     @classmethod
     def from_matrices(
@@ -124,6 +130,7 @@ class Model(Immutable):
             "reproduction": self.reproduction,
             "parameters": dict(self.parameters),
             "offspring": self.offspring,
+            "fluctuations": self.fluctuations,
             "solver": self._core.solver,
             "name": self.name,
         }
@@ -153,6 +160,10 @@ class Model(Immutable):
             if name not in environments:
                 raise unknown("environment", name, environments)
         return self._changed(axes={**self.axes, **{name: environments[name].moved_by(chains[name]) for name in chains}})
+
+    def with_fluctuations(self, fluctuations: Fluctuations | None) -> Self:
+        """A copy whose rates vary over years with these covariances."""
+        return self._changed(fluctuations=fluctuations)
 
     def with_solver(self, solver: str) -> Self:
         """A copy that solves by the named method."""

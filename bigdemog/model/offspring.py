@@ -29,6 +29,9 @@ class Offspring(Immutable):
         Central moments of a breeder's count, in place of a law.
     covariance
         The covariance of the number of offspring with survival, in place of `breeding`.
+    survival_variance
+        The variance of survival within a year, in place of s (1 − s), as estimated from records. For the
+        model's law only. It enters the demographic variance and the variance of size.
     breeding
         "independent" of survival; only "survivors" breed; or breeding is "fatal".
     probability
@@ -45,6 +48,7 @@ class Offspring(Immutable):
         variance: Any = None,
         third_moment: Any = None,
         covariance: Any = None,
+        survival_variance: Any = None,
         breeding: str = "independent",
         probability: Any = None,
     ) -> None:
@@ -70,9 +74,12 @@ class Offspring(Immutable):
         self._arguments = {name: Quantity(value, name) for name, value in given.items()}
         self._probability = None if probability is None else Quantity(probability, "the probability of breeding")
         self._covariance = None if covariance is None else Quantity(covariance, "the covariance")
+        given_variance = survival_variance is not None
+        self._survival_variance = Quantity(survival_variance, "the variance of survival") if given_variance else None
 
     def _quantities(self) -> dict[str, Quantity]:
         named = {**self._arguments, "probability": self._probability, "covariance": self._covariance}
+        named["survival_variance"] = self._survival_variance
         return {name: quantity for name, quantity in named.items() if quantity}
 
     def _inheriting(self, default: Offspring) -> Offspring:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bigdemog.arrays import Array, Shape
+from bigdemog.arrays import Array
 from bigdemog.errors import located, warn
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.matrices import Matrix
@@ -36,13 +37,20 @@ def estimate_bytes(kernel: Kernel, scope: Scope) -> float:
     return sum(move.estimate_bytes(scope, axis) for axis, move in kernel._moves.items() if axis in scope.space.axes)
 
 
+def _built(rule: Quantity | MoveRule, scope: Scope, axis: str | None) -> Built:
+    if isinstance(rule, Quantity):
+        return Built([Scale(rule(scope, least=0))])
+    assert axis is not None
+    scope.space.index(axis)
+    with located(f"the move of {axis}"):
+        return rule.build(scope, axis)
+
+
 def _steps(kernel: Kernel, scope: Scope, births: bool, name: str) -> Iterator[Step]:
     """A kernel's rate and moves in the order in which they act, the default moves included."""
-    yield Step(kernel._rate, None, Built([Scale(kernel._rate(scope, least=0))]))
+    yield Step(kernel._rate, None, _built(kernel._rate, scope, None))
     for axis, rule in kernel._moves.items():
-        scope.space.index(axis)
-        with located(f"the move of {axis}"):
-            built = rule.build(scope, axis)
+        built = _built(rule, scope, axis)
         for concern in built.concerns:
             warn(f"{name}: the move of {axis}: {concern}")
         yield Step(rule, axis, built)
@@ -58,8 +66,9 @@ class Pathway:
     `name` says which in messages, and `offspring` is the law of a pathway of births, or None for survivors.
     """
 
-    def __init__(self, shape: Shape, steps: Sequence[Step], name: str, offspring: Offspring | None) -> None:
-        self.shape, self.steps, self.name, self.offspring = shape, tuple(steps), name, offspring
+    def __init__(self, scope: Scope, steps: Sequence[Step], name: str, offspring: Offspring | None) -> None:
+        self.scope, self.steps, self.name, self.offspring = scope, tuple(steps), name, offspring
+        self.shape = shape = scope.space.shape
         #: The factors as the user wrote them.
         self.product = Product(shape, [factor for step in self.steps for factor in step.built.factors])
         #: The same operator, arranged for speed.
@@ -73,14 +82,29 @@ class Pathway:
         with located(name):
             for quantity in offspring._quantities().values() if offspring else ():
                 quantity(scope)
-            return cls(scope.space.shape, list(_steps(kernel, scope, offspring is not None, name)), name, offspring)
+            return cls(scope, list(_steps(kernel, scope, offspring is not None, name)), name, offspring)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The axes and parameters that its rate and moves name."""
+        return frozenset(name for step in self.steps for name in step.rule.names)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Pathway:
+        """The pathway for other values of some parameters. Steps that name none of them are shared."""
+        scope = self.scope.with_parameters(values)
+        with located(self.name):
+            steps = [
+                replace(step, built=_built(step.rule, scope, step.axis)) if values.keys() & step.rule.names else step
+                for step in self.steps
+            ]
+        return Pathway(scope, steps, self.name, self.offspring)
 
     def holding(self, axes: Collection[str]) -> Pathway:
         """The pathway up to the point where these ages or environments would move by themselves."""
         held = frozenset(step.axis for step in self.steps if step.default and step.axis and step.axis in axes)
         if held and held not in self._parts:
             steps = [step for step in self.steps if not (step.default and step.axis in held)]
-            self._parts[held] = part = Pathway(self.shape, steps, self.name, self.offspring)
+            self._parts[held] = part = Pathway(self.scope, steps, self.name, self.offspring)
             part.whole, part.held = self, held
         return self._parts[held] if held else self
 

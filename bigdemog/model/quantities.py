@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located
-from bigdemog.model.formulas import as_formula
+from bigdemog.model.formulas import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.space import Space
 
@@ -40,6 +41,14 @@ class Scope:
         """The values of an axis, broadcasting over the axes in the user's order."""
         space = self.space
         return space.to_user(self.sampled(space.along(name, space.axes[name].values)))
+
+
+def _evaluate(formula: Formula, parameters: Mapping[str, Any], axes: Mapping[str, Array]) -> Any:
+    """Whole numbers go in as floats, whose powers cannot wrap around, unless the function needs them to index."""
+    if any(values.dtype.kind == "i" for values in axes.values()):
+        with suppress(InputError):
+            return formula({**parameters, **{name: values.astype(float) for name, values in axes.items()}})
+    return formula({**parameters, **axes})
 
 
 class Quantity:
@@ -75,7 +84,7 @@ class Quantity:
             axes = {name: scope.axis_values(name) for name in self.names if name in space.axes}
             cells = np.prod([values.size for values in axes.values()], dtype=float)
             memory.require(32 * cells, f"its value at {cells:,.0f} states", "Use fewer states.")
-            value = self.formula({**scope.parameters, **axes})
+            value = _evaluate(self.formula, scope.parameters, axes)
         if scope.stride is not None and np.ndim(value) == len(space.shape):
             return space.from_user(real_array(value, self.name))
         return space.grid(value, self.name)

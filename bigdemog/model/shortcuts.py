@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bigdemog.errors import InputError, located
+from bigdemog.errors import InputError, located, warn
 from bigdemog.model.axes import Ages, Classes
 from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.kernel import Kernel
@@ -66,6 +66,18 @@ def _stack(value: Any, name: str, by: str, count: int, size: int) -> Matrix | Ma
     return MatrixList(by, [_square(matrix, f"{name}[{place}]", size) for place, matrix in enumerate(value)])
 
 
+def _check_shares(rule: Matrix | MatrixList, name: str) -> None:
+    """D and H only move individuals, so their columns should sum to 1."""
+    for place, each in enumerate(rule.rules if isinstance(rule, MatrixList) else [rule]):
+        assert isinstance(each, Matrix)
+        label, sums = f"{name}[{place}]" if isinstance(rule, MatrixList) else name, each.source.sum(axis=0)
+        if (wrong := (np.abs(sums - 1) > 0.01) & (sums != 0)).any():
+            found = f"column {wrong.argmax()} of {label} sums to {sums[wrong.argmax()]:.6g}, not 1"
+            if np.allclose(each.source.sum(axis=1), 1, rtol=0, atol=0.01):
+                raise InputError(f"{found}, but its rows do. Give its transpose: column = from.")
+            warn(f"{found}, so it changes the number of individuals as well as their group.")
+
+
 def groups(U: Any, F: Any, D: Any, H: Any, stages: Any, labels: Any) -> dict[str, Any]:
     if _is_one_matrix(U) or not hasattr(U, "__len__") or not len(U):
         raise InputError(f"U is {brief(U)}. Give a list of matrices, one for each group, or use from_matrices.")
@@ -77,6 +89,7 @@ def groups(U: Any, F: Any, D: Any, H: Any, stages: Any, labels: Any) -> dict[str
         moves = {"stage": _stack(within, name, "group", count, size)}
         if between is not None:
             moves["group"] = _stack(between, between_name, "stage", size, count)
+            _check_shares(moves["group"], between_name)
             name = f"{name} and {between_name}"
         return _named(name, **moves)
 

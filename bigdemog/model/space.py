@@ -106,7 +106,7 @@ class Space:
     def where(self, positions: Mapping[str, int]) -> str:
         """A state, or part of one, in words: "age=0, size=3.69"."""
         named = [f"{name}={axis.name_of(positions[name])}" for name, axis in self.axes.items() if name in positions]
-        return ", ".join(named) or "every state"
+        return ", ".join(named) or "any state"
 
     def state(self, index: Any, shape: tuple[int, ...] | None = None) -> str:
         """The state at a flat index into a vector, or into a grid of the given shape."""

@@ -262,7 +262,8 @@ class Move:
             return self
         rows = self._select(self.row_shape, axis, index)
         matrix = _submatrix(self.matrix, rows, self._select(self.column_shape, axis, index))
-        return Move(matrix, self.lengths, self.given_lengths | {axis: len(index)})
+        given = self.given_lengths | {axis: len(index)}
+        return Move(matrix, self.lengths, {each: n for each, n in given.items() if each != axis or n > 1})
 
     def between(self, axis: int, targets: Array, sources: Array) -> Move:
         """The part of the move that leads from `sources` to `targets` along one of its axes."""

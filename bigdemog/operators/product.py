@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from math import prod
 
@@ -96,6 +96,13 @@ class Product:
             current = reached
         shape = tuple(len(sources) if each == axis else n for each, n in enumerate(self.shapes[0]))
         return Product(shape, [factor for factor in factors if not _is_identity(factor)])
+
+    def fixing(self, positions: Mapping[int, int]) -> Product:
+        """The product at one index of some axes that it does not move. It then broadcasts over any length of them."""
+        factors: Iterable[Factor] = self.factors
+        for axis, position in positions.items():
+            factors = [factor.take(axis, np.array([position])) for factor in factors]
+        return Product(tuple(1 if axis in positions else n for axis, n in enumerate(self.shapes[0])), factors)
 
     def summed(self, axes: Iterable[int]) -> Product:
         """The product followed by a sum over `axes`. Moves that only feed that sum become scalings."""

@@ -29,6 +29,7 @@ _MOST_ASSEMBLED = 60_000_000
 _MOST_DENSE = 6_000
 # Fill grows with the cube of the widest front, for which the mean bandwidth stands in.
 _WIDEST_FOR_LU = 2_000
+_WIDEST_BAND = 400
 _LOCAL_ENTRIES = 30
 
 
@@ -40,6 +41,11 @@ def choose(operator: Operator, solver: str = "auto", names: Sequence[str] = ()) 
     if solver == "band":
         return _narrowest_band(operator.assemble())
     if solver == "amg":
+        if operator.entries > max(30 * FEW_ENTRIES, 1e6, 5 * _LOCAL_ENTRIES * operator.size):
+            raise InputError(
+                f'solver="amg" is for local moves, but a state leads to {operator.entries / operator.size:.0f} '
+                'others. Use solver="auto".'
+            )
         return _FirstThatWorks(_multigrids(operator.assemble()))
 
     marginals = []
@@ -58,13 +64,13 @@ def choose(operator: Operator, solver: str = "auto", names: Sequence[str] = ()) 
     if solver == "krylov":
         return iterative()
     if operator.entries <= max(2 * operator.work, 10 * FEW_ENTRIES):
-        return _for_matrix(operator.assemble())
+        return _for_matrix(operator.assemble(), iterative)
     if operator.entries > _MOST_ASSEMBLED:
         return iterative()
     return _FirstThatWorks([iterative, lambda: _for_matrix(operator.assemble())])
 
 
-def _for_matrix(matrix: Sparse) -> Method:
+def _for_matrix(matrix: Sparse, iterative: Callable[[], Method] | None = None) -> Method:
     size = matrix.shape[0]
     if size <= _MOST_DENSE and matrix.nnz > max(FEW_ENTRIES, size**2 / 5):
         return DenseLU(matrix)
@@ -73,15 +79,18 @@ def _for_matrix(matrix: Sparse) -> Method:
     band = _narrowest_band(matrix)
     if band.area <= 8 * (matrix.nnz + size):
         return band
-    width = band.area / size
+    width, local = band.area / size, matrix.nnz <= _LOCAL_ENTRIES * size
     factorised = partial(SparseLU, matrix)
+    if not local and width > _WIDEST_BAND:
+        direct = (lambda: DenseLU(matrix)) if size <= _MOST_DENSE else (lambda: band) if band.area < 3e8 else factorised
+        return _FirstThatWorks([iterative or partial(Krylov, Operator.of_matrix(matrix)), direct])
+    if not local:
+        return band
     if width <= _WIDEST_FOR_LU or size <= _MOST_DENSE:
         return factorised()
     plain = partial(Krylov, Operator.of_matrix(matrix))
     # On a grid the band is a vanishing part of the whole; on a well-mixed graph it is most of it.
-    if matrix.nnz <= _LOCAL_ENTRIES * size and width < size / 10:
-        return _FirstThatWorks([*_multigrids(matrix), plain, factorised])
-    return _FirstThatWorks([plain, factorised])
+    return _FirstThatWorks([*(_multigrids(matrix) if width < size / 10 else []), plain, factorised])
 
 
 def _narrowest_band(matrix: Sparse) -> BandLU:

@@ -6,6 +6,7 @@ falling in ln σ, so Newton's method finds the root in a few solves, whatever th
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from math import exp, expm1, log, sqrt
 
 import numpy as np
@@ -33,6 +34,14 @@ class Generation:
         #: (σI − U)⁻¹ applied to the latest vector: an eigenvector of (σI − U)⁻¹ F.
         self.states = np.zeros(0)
 
+    @cached_property
+    def _weight(self) -> float:
+        return float(self._F.gather(np.ones(self._F.operator.size), self._transposed).sum())
+
+    def _negligible(self, tolerance: float, y: Array) -> float:
+        """An error in every entry of y that would hardly change what F makes of it."""
+        return min(0.01, 30 * tolerance) * float(np.abs(self._F.gather(y, self._transposed)).sum()) / self._weight
+
     def find(self, shift: float, tolerance: float = _TOLERANCE) -> Dominant:
         def apply(x: Array) -> Array:
             b = self._F.spread(x, self._transposed)
@@ -40,6 +49,7 @@ class Generation:
             y = self._resolvent.estimate(b, shift, self._transposed, tolerance / 10, guess)
             if not np.isfinite(y).all() or (x.min() >= 0 and y.min() < -max(1e-6, tolerance) * y.max()):
                 raise _ShiftTooLow
+            y = self._resolvent.sharpened(b, y, shift, self._transposed, partial(self._negligible, tolerance))
             self.states = y
             return self._F.gather(y, self._transposed)
 

@@ -27,7 +27,10 @@ def _attempts(
     A, thin = resolvent.operator + F, LowRank(F)
     polynomial = "ARPACK on a polynomial of A", lambda: by_polynomial(A)
     by = "ARPACK" if use_arpack else "Newton's method"
-    products_first = not resolvent.method.shifts_cheaply and (not renews or thin.rank > _LOW_RANK)
+    method = resolvent.method
+    products_first = not method.shifts_cheaply and thin.rank > _LOW_RANK
+    if not renews:
+        products_first = not (method.shifts_cheaply and method.exact)
     products_first = products_first and A.size > TINY
     if products_first:
         yield polynomial

@@ -21,6 +21,7 @@ from bigdemog.solvers.resolvent import Resolvent
 
 # Roots this close cannot be told apart.
 _TIE = 1e-11
+_MANY_CLASSES, _POWER_STEPS = 20, 100
 _MOST_ASSEMBLED = 5_000_000
 
 
@@ -73,6 +74,18 @@ class _Classes:
             self.renews[label] = mask @ F.apply(mask) > 0
         self.ceilings = np.zeros(len(sizes))
         np.maximum.at(self.ceilings, labels[cyclic], sums[cyclic])
+        if len(sizes) > _MANY_CLASSES:
+            self._lower_ceilings((U_within + F_within).T)
+
+    def _lower_ceilings(self, within: Sparse) -> None:
+        """Power steps on all assembled classes at once tighten their bounds, so that few need solving."""
+        labels, x = self._labels[self._states], np.ones(len(self._states))
+        for _ in range(_POWER_STEPS):
+            image = within @ x
+            bounds = np.where(self._assembled, 0.0, np.inf)
+            np.maximum.at(bounds, labels, image / x * (1 + 1e-12))
+            self.ceilings = np.minimum(self.ceilings, bounds)
+            x = np.maximum((x + image / self.ceilings[labels]) / 2, 1e-200)
 
     def _inside(self, operator: Operator) -> Sparse:
         """The entries that stay in their class, among the assembled states."""
@@ -142,6 +155,7 @@ class _Extension:
 
 def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
+    F = F if F.column_sums.any() else Operator(F.shape, [])
     A = resolvent.operator + F
     labels = graph.classes(A)
     if labels.max() < 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,9 @@ from bigdemog.solvers.method import Method, Solve
 TIGHT = 1e-13
 # The largest backward error that is accepted from any method.
 _ACCEPTED = 1e-11
+# A checked iterative solve resolves entries this far below its largest.
+_DEPTH = 1e-35
+_MOST_ROUNDS = 40
 
 
 class Resolvent:
@@ -78,9 +81,27 @@ class Resolvent:
                     return guess + solve(residual, transposed, min(0.1, tolerance / max(ratio, 1e-300)))
             return solve(b, transposed, tolerance)
 
+    def sharpened(
+        self, b: Array, x: Array, shift: float, transposed: bool, negligible: Callable[[Array], float]
+    ) -> Array:
+        """An iterative solution with its small entries made accurate too, down to a residual of negligible(x).
+
+        An iteration is accurate only beside the largest entry, yet a rare state may have a huge fecundity.
+        Each round solves for what is left of the residual once the entries that are right are set aside.
+        """
+        for _ in range(0 if self.method.exact else _MOST_ROUNDS):
+            residual = self._residual(b, x, shift, transposed)
+            residual[np.abs(residual) <= _ACCEPTED * (np.abs(b) + shift * np.abs(x))] = 0
+            worst, floor = np.abs(residual).max(), max(negligible(x), 1e-290)
+            if not worst > floor:
+                break
+            x = x + self.estimate(residual, shift, transposed, max(1e-11, 0.01 * floor / worst))
+        return x
+
     def solve(self, b: Array, shift: float = 1.0, transposed: bool = False) -> Array:
         """x with (shift · I − U) x = b, or with the transpose. Raises unless the true residual is small."""
         x = self.estimate(b, shift, transposed)
+        x = self.sharpened(b, x, shift, transposed, lambda x: _DEPTH * np.abs(x).max())
         for refined in (False, True):
             with np.errstate(all="ignore"):
                 residual = self._residual(b, x, shift, transposed)

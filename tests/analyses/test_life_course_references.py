@@ -102,7 +102,7 @@ def test_popbio_and_rage(name):
     }
     if name == "hudsonia_A86":
         # Rage stops at 20,000 steps, when this cohort is still breeding.
-        long = bd.life_table(model, first, ages=20_000)
+        long = bd.life_table(model, first, ages=20_001)
         found["gen_time_cohort_long"] = np.average(long.fertility.age + 1, weights=long.survivorship * long.fertility)
     for key, value in found.items():
         assert_allclose(value, R[key], 1e-8, 1e-11, err_msg=key)

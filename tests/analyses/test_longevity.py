@@ -109,3 +109,22 @@ def test_without_newborns_the_start_is_the_first_state_in_the_stationary_environ
 def test_a_bad_start_is_explained(plant, start, message):
     with pytest.raises(bd.BigdemogError, match=f"start: .*{message}"):
         bd.longevity(plant, start)
+
+
+@pytest.mark.parametrize("solver", ["auto", "band"])
+@pytest.mark.parametrize("sd", [0.1, 0.15, 0.2])
+def test_a_life_too_long_for_double_precision_is_refused(sd, solver):
+    """Only the small die, and the large almost never shrink. Life expectancies are 2e52, 1e24 and 2e14."""
+    survival = bd.Kernel("ifelse(z < 3, 0.5, 1)", z=bd.Normal("0.5 + 0.93 * z", sd))
+    with pytest.raises(bd.BigdemogError, match="almost never dies"):
+        bd.longevity(bd.Model({"z": bd.Mesh(0, 10, 200)}, survival=survival, solver=solver))
+
+
+def test_a_very_long_life_comes_with_its_accuracy():
+    with pytest.warns(bd.BigdemogWarning, match="correct digits"):
+        assert_allclose(bd.longevity(matrices([[1 - 1e-11]])).mean, 1e11, 1e-4)
+
+
+def test_a_start_far_off_the_mesh_warns(plant):
+    with pytest.warns(bd.BigdemogWarning, match="far outside"):
+        bd.longevity(plant, {"size": bd.Normal(100, 1)})

@@ -100,6 +100,7 @@ def test_matrices_in_binary_and_sparse_files(load, tmp_path):
         ("U.csv", b"0.1,0\n0.5", "line 2 has 1 numbers"),
         ("U.csv", b"", "no numbers"),
         ("U.mtx", b"nonsense", "not a valid Matrix Market"),
+        ("U.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 1\n2 2 0,9", "line 3 holds ','"),
         ("U.npy", b"\x93NUMPY", "not a valid .npy"),
         ("U.pkl", b"", "unknown kind of file"),
     ],

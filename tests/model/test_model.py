@@ -126,6 +126,7 @@ MESH = {"age": bd.Ages(3), "size": bd.Mesh(0, 4, 4)}
         (lambda: bd.Model.from_matrices([[0, 1]]), "square"),
         (lambda: bd.Model.from_matrices(np.eye(2), np.eye(3)), r"F has shape \(3, 3\)"),
         (lambda: bd.Model.from_groups([np.eye(2)] * 3, D=[np.eye(3)] * 3), "one for each stage"),
+        (lambda: bd.Model.from_groups([np.eye(2)] * 2, D=[[0.9, 0.1], [0.5, 0.5]]), "transpose"),
         (lambda: bd.Model.from_leslie([0.5], [1, 2, 3]), "1 survivals and 3 fecundities"),
         (lambda: bd.Environment([[0.7, 0.3], [0.4, 0.6]]), "transpose"),
         (lambda: bd.Environment([0.5, 0.6]), "sum to 1.1"),
@@ -155,3 +156,8 @@ def test_what_cannot_fit_is_refused_with_both_figures(request_, monkeypatch):
     monkeypatch.setenv("BIGDEMOG_MEMORY_GB", "4")
     with pytest.raises(bd.BigdemogError, match=r"needs about [\d.]+ [GTP]B of memory, and 4 GB is available"):
         request_()
+
+
+def test_powers_of_whole_numbers_do_not_wrap_around():
+    model = surviving(bd.Kernel(lambda age: 2**-age * age**12 / 1e20), {"age": bd.Ages(70, open_ended=True)})
+    assert_allclose(model.U.toarray()[-1, -1], 69**12 / 2**69 / 1e20)

@@ -77,3 +77,26 @@ def test_a_failed_iteration_falls_back_on_factorisation(monkeypatch):
 def test_substitution_is_refused_without_a_one_way_axis():
     with pytest.raises(bd.BigdemogError, match="needs an axis that is passed through in one direction"):
         bd.longevity(bd.Model.from_matrices([[0.1, 0.2], [0.3, 0.4]], solver="substitution"))
+
+
+@pytest.mark.parametrize(("ages", "survival"), [(200, 0.86), (8, 0.01), (25, 0.1)])
+def test_an_iteration_resolves_rare_states_with_huge_fecundity(ages, survival):
+    fecundity = 2 / survival ** (ages - 1) * (np.arange(ages) == ages - 1)
+    model = bd.Model.from_leslie([survival] * (ages - 1), fecundity, solver="krylov")
+    renewal = bd.renewal(model)
+    found = renewal.net_reproductive_rate, renewal.generation_time, renewal.cohort_generation_time
+    assert_allclose(found, [2, ages, ages], 1e-8)
+    assert_allclose(bd.lifetime_reproduction(model).mean, 2, 1e-8)
+
+
+def test_the_same_with_two_meshes():
+    def plant(**neutral):
+        return bd.Model(
+            {"x": bd.Mesh(0, 10, 100)} | {name: bd.Mesh(0, 10, 40) for name in neutral},
+            survival=bd.Kernel(0.2, x=bd.Normal("0.5 + 0.95 * x", 0.12), **neutral),
+            reproduction=bd.Kernel("(x > 8) * 5^24", x=bd.Normal(0.5, 0.1), **neutral),
+        )
+
+    model = plant(y=bd.Normal("1 + 0.8 * y", 0.3))
+    assert "GMRES" in model.solver
+    assert_allclose(bd.growth(model).rate, bd.growth(plant()).rate, 1e-9)

@@ -1,0 +1,211 @@
+"""The diffusion approximation for total reproductive value N (Engen, Lande, Sæther & Weimerskirch 2005).
+
+With both variances on the log scale and s = r − σ_e²/2, ln N has drift s − σ_d²/(2N) and variance σ_e² + σ_d²/N.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.demographic import demographic_variance_of
+from bigdemog.analyses.environmental import EnvironmentalVariance
+from bigdemog.analyses.hitting_times import Passage
+from bigdemog.analyses.result import Result, Undefined, method, scalar
+from bigdemog.analyses.shared_years import checked_years, shared_years
+from bigdemog.analyses.stochastic_growth import LARGE_NOISE
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, warn
+from bigdemog.model.axes import Classes
+from bigdemog.model.inputs import number, real_array
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.quantities import Quantity
+
+_NUMBERS = ("log_growth", "demographic_variance", "environmental_variance")
+_FAST = 0.25
+_LONGEST = 1e12
+
+
+def _at_least_zero(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    if not (array >= 0).all():
+        raise InputError(f"{name} is {array.min():g}. Give at least 0.")
+    return array
+
+
+class Diffusion(Result):
+    """The risk of extinction that follows from three numbers, from `diffusion`. All are on the log scale."""
+
+    def __init__(self, calculus: Calculus, structured: bool) -> None:
+        super().__init__(calculus, structured)
+        self._structured = structured
+
+    @cached_property
+    def _numbers(self) -> list[Value]:
+        calculus = self._calculus
+        if not self._structured:
+            return [calculus.quantity(Quantity(name, name)) for name in _NUMBERS]
+        variances = demographic_variance_of(calculus), EnvironmentalVariance(calculus)
+        return [np.log(shared_years(calculus).rate), *(each._on_log_scale() for each in variances)]
+
+    @scalar
+    def log_growth(self) -> Value:
+        """r = ln λ."""
+        return self._numbers[0]
+
+    @scalar
+    def demographic_variance(self) -> Value:
+        """σ_d² / λ²."""
+        return self._numbers[1]
+
+    @scalar
+    def environmental_variance(self) -> Value:
+        """σ_e² / λ²."""
+        return self._numbers[2]
+
+    @scalar
+    def log_stochastic_growth(self) -> Value:
+        """s = r − σ_e²/2, the drift of ln N in a large population."""
+        return self._numbers[0] - self._numbers[2] / 2
+
+    @scalar
+    def critical_size(self) -> Value:
+        """σ_d² / (2s), below which ln N tends to fall. It is infinite if s ≤ 0, since ln N then falls at every size."""
+        r, demographic, environmental = self._numbers
+        if not r - environmental / 2 > 0:
+            raise Undefined("", np.inf)
+        return demographic / (2 * r - environmental)
+
+    def _size(self, n0: Any, environment: Any) -> Value:
+        if np.ndim(n0) == 0 and not isinstance(n0, dict):
+            if environment is not None:
+                raise InputError(
+                    "a total reproductive value already allows for the environment. Give counts, or omit it."
+                )
+            size = float(_at_least_zero(number(n0, "n0"), "n0"))
+        elif self._structured:
+            size = shared_years(self._calculus).value_of(n0, environment)
+        else:
+            raise InputError("this diffusion has no states. Give n0 as one number, the total reproductive value.")
+        if 0 < 0.5 * size < self._numbers[1]:
+            self._warn_once(
+                f"a reproductive value of {float(size):.3g} is small beside the demographic variance "
+                f"({float(self._numbers[1]):.3g}), so one step's change is not small, as the diffusion assumes. "
+                "Use branching() for the exact risk."
+            )
+        return size
+
+    def _ultimate(self, size: Value, threshold: float) -> Value:
+        r, demographic, environmental = self._numbers
+        s, base = r - environmental / 2, demographic + environmental * threshold
+        if size <= threshold:
+            return 1.0
+        if base == 0:
+            return float(s < 0 and threshold > 0)
+        if s <= 0:
+            return 1.0
+        # ((σ_d² + σ_e² threshold) / (σ_d² + σ_e² N))^(2s/σ_e²), in a form that holds as σ_e² vanishes.
+        x = environmental * (size - threshold) / base
+        return np.exp(-2 * s * (size - threshold) / base * (np.log1p(x) / x if x > 1e-6 else 1 - x / 2 + x**2 / 3))
+
+    def _by_time(self, size: float, t: Array, threshold: float, density: bool = False) -> Array:
+        r, demographic, environmental = (float(each) for each in self._numbers)
+        ultimate = float(plain(self._ultimate(size, threshold)))
+        result = np.where((np.isinf(t) | (size <= threshold)) & (not density), ultimate, 0.0)
+        if size > threshold and ultimate > 0 and (inside := (t > 0) & np.isfinite(t)).any():
+            if demographic or environmental:
+                result[inside] = Passage(r, demographic, environmental, size, threshold).by_time(t[inside], density)
+            elif density:
+                raise InputError(
+                    "without noise the time to extinction is fixed, and has no density. Ask for a quantile."
+                )
+            else:
+                result[inside] = r * t[inside] <= np.log(threshold / size)
+        return result if density else np.minimum(result, ultimate)
+
+    @method
+    def extinction_probability(self, n0: Any, t: Any = None, threshold: float = 1, *, environment: Any = None) -> Value:
+        """The chance that total reproductive value falls to `threshold`: ever, or by each time `t`.
+
+        `n0` is a total reproductive value, or counts by state. With counts, `environment` names the first one.
+        """
+        size, threshold = (
+            self._size(n0, environment),
+            float(_at_least_zero(number(threshold, "threshold"), "threshold")),
+        )
+        if t is None:
+            return self._ultimate(size, threshold)
+        self._calculus.without_derivative("the diffusion's chance of extinction by a given time")
+        return self._by_time(float(size), _at_least_zero(t, "t"), threshold)
+
+    @method
+    def extinction_density(self, n0: Any, t: Any, threshold: float = 1, *, environment: Any = None) -> Value:
+        """The density of the time to extinction at each time `t`. It integrates to the ultimate chance."""
+        self._calculus.without_derivative("the density of the time to extinction")
+        threshold = float(_at_least_zero(number(threshold, "threshold"), "threshold"))
+        return self._by_time(float(self._size(n0, environment)), _at_least_zero(t, "t"), threshold, density=True)
+
+    @method
+    def extinction_quantile(self, n0: Any, q: Any = 0.5, threshold: float = 1, *, environment: Any = None) -> Value:
+        """The time by which a share `q` of populations is extinct: infinite if fewer ever are."""
+        self._calculus.without_derivative("a quantile of the time to extinction")
+        size, shares = float(self._size(n0, environment)), real_array(q, "q")
+        ultimate = self.extinction_probability(size, None, threshold)
+        if not ((shares > 0) & (shares < 1)).all():
+            raise InputError(f"q is {q}. Give shares between 0 and 1.")
+
+        def quantile(share: float) -> float:
+            def excess(log_time: float) -> float:
+                return float(self._by_time(size, np.exp([log_time]), threshold)[0]) - share
+
+            if size <= threshold or share >= ultimate:
+                return 0.0 if size <= threshold else np.inf
+            low, high = 0.0, 2.0
+            while excess(high) < 0:
+                if high > np.log(_LONGEST):
+                    return np.inf
+                low, high = high, high + 2
+            while low <= 0 and excess(low) > 0:
+                low, high = low - 2, low
+            return float(np.exp(brentq(excess, low, high, xtol=1e-9)))
+
+        return np.vectorize(quantile, otypes=[float])(shares)
+
+
+def diffusion(
+    model: Model | None = None,
+    *,
+    log_growth: float | None = None,
+    demographic_variance: float | None = None,
+    environmental_variance: float | None = None,
+) -> Diffusion:
+    """The diffusion approximation, from a model or from three numbers.
+
+    Parameters
+    ----------
+    log_growth
+        r = ln λ.
+    demographic_variance, environmental_variance
+        On the log scale, that is divided by λ². One that is left out is 0.
+    """
+    given = dict(zip(_NUMBERS, (log_growth, demographic_variance, environmental_variance), strict=True))
+    if model is not None and all(value is None for value in given.values()):
+        result = Diffusion(checked_years(core_of(model)), True)
+    elif model is None and log_growth is not None:
+        numbers = {name: number(0 if value is None else value, name) for name, value in given.items()}
+        for name in _NUMBERS[1:]:
+            _at_least_zero(numbers[name], name)
+        # As parameters of an empty model, the numbers have sensitivities like any others.
+        result = Diffusion(Calculus(core_of(Model({"state": Classes(1)}, survival=[], parameters=numbers))), False)
+    else:
+        raise InputError("diffusion takes a model, or log_growth and the two variances. Give one or the other.")
+    if result.environmental_variance > LARGE_NOISE or abs(result.log_growth) > _FAST:
+        warn(
+            f"the diffusion assumes small changes in each step, but r is {result.log_growth:.3g} and the environmental "
+            f"variance {result.environmental_variance:.3g} on the log scale. Its results may be far off."
+        )
+    return result
