@@ -1,6 +1,9 @@
 """What the analyses cost on a million states, beside the core job. Each starts from a fresh model."""
 
+import numpy as np
+
 import bigdemog as bd
+from bigdemog.model.model import core_of
 
 from . import measure, workloads
 
@@ -36,3 +39,62 @@ class Analyses:
 
     def peakmem_job(self, case, job):
         JOBS[job](case)
+
+
+OUTCOMES = {
+    "growth": (lambda model, start: bd.growth(model), "rate"),
+    "reproduction": (bd.lifetime_reproduction, "variance"),
+    "icc": (lambda model, start: bd.variance_components(model, "lifetime_reproduction", "e", start), "icc"),
+    "demographic": (lambda model, start: bd.demographic_variance(model), "total"),
+}
+
+
+def whole_gradient(result, field):
+    found = result.sensitivity(field)
+    return dict(found.parameters), found.mortality, found.fecundity, found.U.sum(), found.F.sum()
+
+
+class Gradients:
+    """The gradient for every parameter, mortality, fecundity, U and F, beside the value on a model already built."""
+
+    params = (["hyper(60, 100, 5)", "hyper(100, 500, 20)"], list(OUTCOMES))
+    param_names = ("case", "outcome")
+    timeout = 900
+
+    def _times(self, case, outcome):
+        analysis, field = OUTCOMES[outcome]
+        value, result = measure.seconds(analysis, *workloads.build(case))
+        return value, measure.seconds(whole_gradient, result, field)[0]
+
+    def track_gradient_over_value(self, case, outcome):
+        value, gradient = np.min([self._times(case, outcome) for _ in range(3)], axis=0)
+        return gradient / value
+
+    track_gradient_over_value.unit = "values"
+
+    def peakmem_gradient(self, case, outcome):
+        self._times(case, outcome)
+
+
+class GradientSolves:
+    """The solves in one gradient, when survival has one coefficient for all ages or one for each."""
+
+    params = ([1, 100], list(OUTCOMES))
+    param_names = ("parameters", "outcome")
+
+    def track_solves(self, parameters, outcome):
+        plain, start = workloads.hyper(100, 100, 3)
+        coefficients = np.ones(parameters)
+        survival = bd.Kernel(
+            lambda a, e, z, s: s[a % parameters] / (1 + np.exp(-1 - 0.4 * z - 0.5 * e)),
+            z=bd.Normal("0.6 + 0.92 * z + 0.1 * e", 0.1),
+        )
+        births = bd.Kernel("0.25 * exp(-3 + 0.4 * z + 0.3 * e) * (a >= 15)", z=bd.Normal(1, 0.3))
+        model = bd.Model(plain.axes, survival=survival, reproduction=births, parameters={"s": coefficients})
+        analysis, field = OUTCOMES[outcome]
+        result, resolvent = analysis(model, start), core_of(model).resolvent
+        before = resolvent.solves
+        whole_gradient(result, field)
+        return resolvent.solves - before
+
+    track_solves.unit = "solves"

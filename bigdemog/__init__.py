@@ -35,7 +35,9 @@ __all__ = [
     "lifetime_reward",
     "load",
     "longevity",
+    "ltre",
     "maturity",
+    "random_ltre",
     "renewal",
     "stochastic_growth",
     "variance_components",
@@ -55,6 +57,8 @@ _HOMES = {
     "growth": "analyses.growth",
     "life_table": "analyses.life_table",
     "longevity": "analyses.longevity",
+    "ltre": "analyses.ltre",
+    "random_ltre": "analyses.ltre",
     "first_passage": "analyses.passage",
     "maturity": "analyses.passage",
     "homogeneous": "analyses.pooling",
@@ -92,6 +96,7 @@ if TYPE_CHECKING:
     from bigdemog.analyses.growth import growth
     from bigdemog.analyses.life_table import life_table
     from bigdemog.analyses.longevity import longevity
+    from bigdemog.analyses.ltre import ltre, random_ltre
     from bigdemog.analyses.passage import first_passage, maturity
     from bigdemog.analyses.pooling import homogeneous
     from bigdemog.analyses.renewal import renewal

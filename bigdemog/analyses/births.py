@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Ages
 from bigdemog.model.core import ROUNDING_ERROR
 from bigdemog.model.laws import LAWS, divided
 from bigdemog.model.pathway import Pathway
+from bigdemog.tracing.traced import plain
 
 
 def survival_variance(calculus: Calculus) -> Value | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdemog.analyses import lineages, projection_moments
 from bigdemog.analyses.births import broods
-from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.lives import require_probabilities
 from bigdemog.analyses.randomness import Years
 from bigdemog.analyses.result import Result, method, per_state, series
@@ -19,6 +19,7 @@ from bigdemog.errors import InputError
 from bigdemog.model.inputs import finite_array, whole_number
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.quantities import Quantity
+from bigdemog.tracing.traced import plain
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -21,11 +21,6 @@ T = TypeVar("T")
 Value: TypeAlias = Any
 
 
-def plain(value: Value) -> Value:
-    """The number or array that a value holds."""
-    return value
-
-
 class Calculus:
     """Operations on vectors over the states of one model."""
 
@@ -33,7 +28,7 @@ class Calculus:
     differentiates = False
 
     def __init__(self, core: Core, use_arpack: bool = False) -> None:
-        self.core, self.space, self._use_arpack = core, core.space, use_arpack
+        self.core, self.space, self.use_arpack = core, core.space, use_arpack
 
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
         """A value that several analyses of the model need, computed once."""
@@ -50,9 +45,9 @@ class Calculus:
     def F(self, x: Value, transposed: bool = False) -> Value:
         return self.product(self.core.reproduction, x, transposed)
 
-    def constant(self, value: Value) -> Value:
-        """The value, held fixed."""
-        return plain(value)
+    def start(self, shares: Value) -> Value:
+        """The starting shares of a cohort."""
+        return shares
 
     def quantity(self, quantity: Quantity, least: float = -np.inf) -> Value:
         """A rate or the like as a vector, or as a number if it is the same in all states."""
@@ -99,15 +94,18 @@ class Calculus:
     def lives(self) -> Lives:
         return self.core.shared("lives", lambda: Lives(self.core))
 
-    def N(self, x: Value, transposed: bool = False) -> Value:
-        """(I − U)⁻¹ x, with the life of an individual that will never die cut off when that becomes so."""
-        return self.lives.resolvent.solve(x, transposed=transposed)
+    def N(self, x: Value, transposed: bool = False, known: Array | None = None) -> Value:
+        """(I − U)⁻¹ x, with the life of an individual that will never die cut off when that becomes so.
+
+        `known` is the answer, if it has been found before.
+        """
+        return self.lives.resolvent.solve(x, transposed=transposed) if known is None else known
 
     @property
     def structure(self) -> Perron:
         """The Perron pair with all that is known about it."""
         core = self.core
-        return core.shared(("perron", self._use_arpack), lambda: perron(core.resolvent, core.F, self._use_arpack))
+        return core.shared(("perron", self.use_arpack), lambda: perron(core.resolvent, core.F, self.use_arpack))
 
     def perron(self) -> tuple[Value, Value, Value]:
         """λ, w and v."""

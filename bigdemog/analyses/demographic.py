@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigdemog.analyses.births import broods, survival_variance
-from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.lives import require_probabilities
 from bigdemog.analyses.responses import covariance_of, responses
 from bigdemog.analyses.result import Result, fact, per_state, scalar
@@ -25,6 +25,7 @@ from bigdemog.analyses.shared_years import checked_years, shared_years, within_y
 from bigdemog.errors import InputError
 from bigdemog.model.laws import Bernoulli, divided
 from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import plain, zeroed
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -41,7 +42,7 @@ def contribution_variance(calculus: Calculus, v: Value) -> list[Value]:
     from_survival = Uvv - Uv**2
     if (given := survival_variance(calculus)) is not None:
         from_survival = from_survival + divided(Uv, s) ** 2 * (given - s * (1 - s))
-    from_survival = from_survival - calculus.constant(from_survival) * (from_survival < _ROUNDING * Uvv)
+    from_survival = zeroed(from_survival, from_survival < _ROUNDING * plain(Uvv))
 
     from_births: Value = np.zeros(calculus.space.size)
     gains = []

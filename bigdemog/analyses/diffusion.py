@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.demographic import demographic_variance_of
 from bigdemog.analyses.environmental import EnvironmentalVariance
 from bigdemog.analyses.hitting_times import Passage
@@ -24,6 +24,7 @@ from bigdemog.model.axes import Classes
 from bigdemog.model.inputs import number, real_array
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.quantities import Quantity
+from bigdemog.tracing.traced import plain
 
 _NUMBERS = ("log_growth", "demographic_variance", "environmental_variance")
 _FAST = 0.25
@@ -93,8 +94,8 @@ class Diffusion(Result):
             raise InputError("this diffusion has no states. Give n0 as one number, the total reproductive value.")
         if 0 < 0.5 * size < self._numbers[1]:
             self._warn_once(
-                f"a reproductive value of {float(size):.3g} is small beside the demographic variance "
-                f"({float(self._numbers[1]):.3g}), so one step's change is not small, as the diffusion assumes. "
+                f"a reproductive value of {plain(size):.3g} is small beside the demographic variance "
+                f"({plain(self._numbers[1]):.3g}), so one step's change is not small, as the diffusion assumes. "
                 "Use branching() for the exact risk."
             )
         return size
@@ -106,6 +107,8 @@ class Diffusion(Result):
             return 1.0
         if base == 0:
             return float(s < 0 and threshold > 0)
+        if s == 0:
+            self._calculus.without_derivative("ultimate extinction at s = 0")
         if s <= 0:
             return 1.0
         # ((σ_d² + σ_e² threshold) / (σ_d² + σ_e² N))^(2s/σ_e²), in a form that holds as σ_e² vanishes.

@@ -14,6 +14,7 @@ from bigdemog.analyses.result import Result, scalar
 from bigdemog.analyses.shared_years import checked_years, shared_years
 from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import zeroed
 
 _ROUNDING = 1e-13
 
@@ -28,7 +29,7 @@ class EnvironmentalVariance(Result):
         deviation = years.total(years.now) - 1
         square = years.step(deviation**2, True)
         spread = square - years.step(deviation, True) ** 2
-        spread = np.where(spread > _ROUNDING * square + _ROUNDING**2, spread, 0.0)
+        spread = zeroed(spread, spread <= _ROUNDING * square + _ROUNDING**2)
         total = (years.mix * divided(spread, years.stock**2)).sum()
         if calculus.core.fluctuating:
             blank = np.zeros(calculus.space.size)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.analyses.differentiation import differentiate
+from bigdemog.analyses.directional import rate_of_change
+from bigdemog.analyses.jacobian import direction
 from bigdemog.analyses.lives import warn_of_eviction
 from bigdemog.analyses.result import Result, fact, per_state, scalar
-from bigdemog.errors import unknown, warn
+from bigdemog.analyses.sensitivity import Sensitivity
+from bigdemog.errors import InputError, unknown, warn
 from bigdemog.model.model import Model, core_of
 
 METHODS = ("auto", "arpack")
@@ -50,6 +55,22 @@ class Growth(Result):
     def method(self) -> str:
         """How λ was found."""
         return self._calculus.structure.method
+
+    def hessian_product(
+        self, *, parameters: Any = None, mortality: Any = None, fecundity: Any = None, U: Any = None, F: Any = None
+    ) -> Sensitivity:
+        """The second derivatives of λ times a change in the inputs: the sensitivity of λ's rate of change along it."""
+        core = self._calculus.core
+        along = direction(
+            core, {"parameters": parameters, "mortality": mortality, "fecundity": fecundity, "U": U, "F": F}
+        )
+        if along.parameters:
+            first = self.sensitivity("rate")._raw_parameters[1]
+            for name in first.keys() & along.parameters.keys():
+                raise InputError(f"there is no derivative with respect to {name}, since {first[name]}.")
+
+        found: Sensitivity = differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {name: getattr(self, name) for name in ("bounds", "unique", "breeding_rate")}

@@ -38,9 +38,10 @@ class LifeTable(Result):
     def _rows(self) -> Array:
         """Survivorship, and the mean survival, fecundity and remaining life of the living, for as long as any live."""
         calculus, moments = self._calculus, self._moments
+        calculus.without_derivative("a life table")
         core, rows = calculus.core, []
-        means = np.stack([core.U.column_sums, core.F.column_sums, calculus.constant(moments[1]), moments.endless])
-        for alive, shares in follow(Calculus(core), calculus.constant(self._start(calculus)), self._ages, self._until):
+        means = np.stack([core.U.column_sums, core.F.column_sums, moments[1], moments.endless])
+        for alive, shares in follow(calculus, self._start(calculus), self._ages, self._until):
             if not shares.any():
                 break
             s, b, remaining, endless = means @ shares

@@ -17,6 +17,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.model.laws import divided
 from bigdemog.operators.operator import Operator
+from bigdemog.tracing.traced import plain, zeroed
 
 _MOST_STEPS = 200
 _CRITICAL = 1e-12
@@ -83,5 +84,5 @@ def ultimate_survival(calculus: Calculus) -> Value:
     # One more Newton step polishes the value, and carries the derivative of the fixed point.
     solve = exact.shared("lineage slopes", lambda: _linearised(exact, y))
     residual = step_back(calculus, y) - y
-    residual = residual - calculus.constant(residual) * (np.abs(calculus.constant(residual)) <= 1e-15 * y)
+    residual = zeroed(residual, np.abs(plain(residual)) <= 1e-15 * y)
     return np.minimum(np.maximum(y + calculus.linear(solve, residual), 0.0), 1.0)

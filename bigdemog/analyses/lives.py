@@ -78,7 +78,7 @@ class Lives:
 
     def visits(self, until_immortal: Array) -> Array:
         """The visits to each state, from those made up to the first one in a state that never dies."""
-        if not (until_immortal[self.immortal] > 0).any():
+        if not (until_immortal > 0)[self.immortal].any():
             return until_immortal
         labels = graph.classes(self._core.U)
         entered = self.immortal & np.isin(labels, labels[self.immortal & (until_immortal > 0)])

@@ -21,6 +21,7 @@ from bigdemog.analyses.result import Result, Undefined, per_state, scalar, serie
 from bigdemog.analyses.start import Start
 from bigdemog.arrays import Array
 from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import plain, zeroed
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -36,6 +37,8 @@ class Moments:
         self._calculus, self.payment = calculus, payment
         self.step = payment.step(calculus)
         self._found: dict[int, Value] = calculus.shared(("moments", payment.key), dict) if payment.key else {}
+        # A run with derivatives need not solve again for the values.
+        self._values: dict[int, Array] = calculus.core.shared(("moments", payment.key), dict) if payment.key else {}
 
     def __getitem__(self, order: int) -> Value:
         if order not in self._found:
@@ -47,14 +50,16 @@ class Moments:
                 lower = self.step(j)
                 assert lower is not None
                 b = b + comb(order, j) * lower.among_survivors(calculus, self[order - j])
-            self._found[order] = calculus.N(b, transposed=True)
+            self._found[order] = calculus.N(b, transposed=True, known=self._values.get(order))
         return self._found[order]
 
     def _in_immortal_states(self, order: int) -> Array:
-        calculus, step = self._calculus, self.step(order)
+        immortal = self._calculus.lives.immortal
+        if not immortal.any():
+            return immortal
+        step = self.step(order)
         assert step is not None
-        immortal = calculus.lives.immortal
-        return np.asarray(calculus.constant(step.among_survivors(calculus)) * immortal) if immortal.any() else immortal
+        return np.asarray(plain(step.among_survivors(self._calculus)) * immortal)
 
     @cached_property
     def _paying(self) -> Array:
@@ -88,7 +93,7 @@ class Moments:
 def variance(first: Value, second: Value) -> Value:
     """The variance from raw moments, never negative."""
     difference = second - first**2
-    return np.where(difference > NO_VARIANCE * second, difference, 0.0)
+    return zeroed(difference, plain(difference) <= NO_VARIANCE * plain(second))
 
 
 def skewness(first: Value, second: Value, third: Value) -> Value:

@@ -18,6 +18,7 @@ from bigdemog.arrays import Array
 from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
 from bigdemog.operators import graph
+from bigdemog.tracing.traced import zeroed
 
 
 class FirstPassage(Result):
@@ -45,7 +46,7 @@ class FirstPassage(Result):
     def _chance(self) -> Value:
         chance = self._N(self._targets.astype(float))
         # Rounding must not turn an impossible arrival into a very unlikely one.
-        return chance - np.where(self._can_arrive, 0.0, self._calculus.constant(chance))
+        return zeroed(chance, ~self._can_arrive)
 
     @cached_property
     def _ages(self) -> Value:

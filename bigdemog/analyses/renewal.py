@@ -32,6 +32,7 @@ class Renewal(Result):
     def _R0(self) -> Value:
         core, lives = self._calculus.core, self._calculus.lives
         if not self._breeds.any():
+            self._calculus.without_derivative("R₀ in a model without reproduction")
             return 0.0
         if (for_ever := lives.immortal & self._breeds).any():
             offspring = core.F.apply(for_ever.astype(float)) > 0
@@ -78,7 +79,7 @@ class Renewal(Result):
     def cohort_generation_time(self) -> Value:
         """The mean age at which a cohort has its offspring, with its first step counted as age 1."""
         calculus, start = self._calculus, self._start(self._calculus)
-        if (start[calculus.lives.endless(self._breeds)] > 0).any():
+        if (start > 0)[calculus.lives.endless(self._breeds)].any():
             raise Undefined(f"the cohort breeds for ever: {calculus.lives.why_endless(self._breeds)}.", np.inf)
         visits = calculus.N(start)
         to_come = calculus.N(calculus.F(np.ones(calculus.space.size), transposed=True), transposed=True)

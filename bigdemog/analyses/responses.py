@@ -7,29 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value
-from bigdemog.analyses.shared_years import shared_years, within_year
+from bigdemog.analyses.directional import kernel_slope
+from bigdemog.analyses.shared_years import shared_years
 from bigdemog.model.fluctuations import Element, MatrixEntry
 
-# A central difference over this share of a rate's standard deviation is exact for a rate that enters linearly.
-_STEP = 1e-4
 
-
-def _to_parameter(calculus: Calculus, rate: Element, sd: float, v: Value) -> list[Value]:
+def _to_parameter(calculus: Calculus, rate: Element, v: Value) -> list[Value]:
     core = calculus.core
-    step = _STEP * sd
-    found = []
-    for pathway in (*core.survival, *core.reproduction):
-        if not sd or rate.name not in pathway.names:
-            found.append(0.0)
-            continue
-
-        def shifted(sign: int, pathway: Value = pathway) -> Value:
-            value = {rate.name: rate.shifted(core.scope.parameters, sign * step)}
-            moved = core.shared((pathway, rate, sign), lambda: pathway.with_parameters(value))
-            return calculus.product(within_year(core, [moved]), v, transposed=True)
-
-        found.append((shifted(1) - shifted(-1)) / (2 * step))
-    return [sum(found[: len(core.survival)]), *found[len(core.survival) :]]
+    unit = {rate.name: rate.shifted({rate.name: 0 * core.scope.parameters[rate.name]}, 1.0)}
+    surviving = sum(kernel_slope(calculus, pathway, unit, v, True, rate) for pathway in core.survival)
+    return [surviving, *(kernel_slope(calculus, pathway, unit, v, True, rate) for pathway in core.reproduction)]
 
 
 def _to_entry(calculus: Calculus, rate: MatrixEntry, v: Value) -> list[Value]:
@@ -40,7 +27,7 @@ def _to_entry(calculus: Calculus, rate: MatrixEntry, v: Value) -> list[Value]:
     shares = np.array([pathway.operator.apply(origin)[rate.row] for pathway in core.reproduction]) + 1e-300
     if not rate.births:
         return [response, *0.0 * shares]
-    return [0.0, *(share * response for share in shares / shares.sum())] if len(shares) else [0.0, response]
+    return [0.0, *(share * response for share in shares / shares.sum())]
 
 
 def responses(calculus: Calculus) -> list[list[Value]]:
@@ -49,10 +36,8 @@ def responses(calculus: Calculus) -> list[list[Value]]:
     def compute() -> list[list[Value]]:
         core, v = calculus.core, shared_years(calculus).v.reshape(-1)
         return [
-            _to_parameter(calculus, rate, float(np.sqrt(variance)), v)
-            if isinstance(rate, Element)
-            else _to_entry(calculus, rate, v)
-            for rate, variance in zip(core.fluctuating, core.covariance.diagonal(), strict=True)
+            _to_parameter(calculus, rate, v) if isinstance(rate, Element) else _to_entry(calculus, rate, v)
+            for rate in core.fluctuating
         ]
 
     return calculus.shared("responses", compute)

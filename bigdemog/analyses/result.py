@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 import numpy as np
 
 from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.analyses.differentiation import differentiate
 from bigdemog.arrays import frozen
-from bigdemog.errors import warn
+from bigdemog.errors import InputError, unknown, warn
 from bigdemog.immutable import Immutable
 
 if TYPE_CHECKING:
@@ -35,6 +36,13 @@ class Field(Generic[T]):
         self.formula, self._present = formula, present
         self.name, self.__doc__ = formula.__name__, formula.__doc__
         self.is_scalar = present is _as_float
+        self.is_smooth = present in (_as_float, _as_labelled, _as_grouped)
+
+    def axes(self, result: Result) -> tuple[str, ...]:
+        """The dimensions of the value."""
+        if self._present is _as_grouped:
+            return result._over
+        return tuple(result._calculus.space.axes) if self._present is _as_labelled else ()
 
     def outcome(self, result: Result) -> tuple[T, str]:
         """The value, and the reason if it is not finite."""
@@ -96,6 +104,8 @@ def per_group(formula: Callable[[Any], Value]) -> Field[DataArray]:
 class Method:
     """A field that takes arguments. It gives a float, or an array if an argument is one."""
 
+    is_smooth = True
+
     def __init__(self, formula: Callable[..., Value]) -> None:
         self.formula, self.__doc__ = formula, formula.__doc__
 
@@ -141,6 +151,45 @@ class Result(Immutable):
     def _fields(cls) -> dict[str, Field[Any]]:
         found = {name: each for base in reversed(cls.__mro__) for name, each in vars(base).items()}
         return {name: each for name, each in found.items() if isinstance(each, Field)}
+
+    def _formula(self, field: str) -> Field[Any] | Method:
+        members = {name: each for base in reversed(type(self).__mro__) for name, each in vars(base).items()}
+        known = {name: each for name, each in members.items() if isinstance(each, Field | Method) and each.is_smooth}
+        if not isinstance(field, str) or field not in known:
+            raise unknown("field with a sensitivity,", field, known)
+        return known[field]
+
+    def _derivative(self, field: str, arguments: Any, options: Any, proportional: bool) -> Any:
+        member, space = self._formula(field), self._calculus.space
+        if isinstance(member, Field) and (arguments or options):
+            raise InputError(f"{field} takes no arguments. Leave them out.")
+        over = None if not isinstance(member, Field) else member.axes(self)
+
+        def formula(calculus: Calculus) -> Value:
+            try:
+                value = member.formula(type(self)(calculus, *self._inputs), *arguments, **options)
+            except Undefined as reason:
+                raise InputError(f"{field} has no derivative, since it is not finite. {reason}") from None
+            if not over:
+                return value
+            return space.to_user(value).reshape([axis.size for name, axis in space.axes.items() if name in over])
+
+        def label(values: Any) -> Any:
+            coordinates = {name: axis.labels for name, axis in space.axes.items() if name in (over or ())}
+            return series(values, field, **coordinates) if over else values
+
+        return differentiate(self._calculus, formula, field, proportional, label)
+
+    def sensitivity(self, field: str, /, *arguments: Any, **options: Any) -> Any:
+        """The derivatives of a field with respect to every input: `parameters`, `mortality`, `fecundity`, `U`, `F`.
+
+        Further arguments go to a field that is a method. A field that is an array gives a Jacobian.
+        """
+        return self._derivative(field, arguments, options, False)
+
+    def elasticity(self, field: str, /, *arguments: Any, **options: Any) -> Any:
+        """The proportional sensitivities (x / y) dy/dx."""
+        return self._derivative(field, arguments, options, True)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are not arrays."""

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bigdemog.analyses.calculus import Calculus, Value, plain
+from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.causes import cause_shares
 from bigdemog.analyses.longevity import OnePerStep
 from bigdemog.analyses.moments import Total
 from bigdemog.analyses.payments import ByFate, Part, Payment, Term
 from bigdemog.analyses.reproduction import OffspringPerStep
 from bigdemog.analyses.states import state_mask
-from bigdemog.arrays import Sparse
 from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
-from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model
+from bigdemog.model.projection import in_engine_order, sparse_matrix
 from bigdemog.model.quantities import Quantity
-from bigdemog.model.space import Space
+from bigdemog.tracing.traced import plain
 
 OCCASIONS = ("step", "survival", "death", "transition")
 OUTCOMES = {"longevity": OnePerStep, "lifetime_reproduction": OffspringPerStep}
@@ -68,12 +68,7 @@ class Reward(Immutable):
 
     def _parsed(self, moment: Any, name: str) -> Any:
         if self.on == "transition":
-            matrix = moment if sp.issparse(moment) else finite_array(moment, name)
-            if matrix.ndim != 2:
-                raise InputError(f"{name} is {brief(moment)}. For transitions give a matrix with column = from.")
-            matrix = sp.csc_array(matrix, dtype=float, copy=True)
-            finite_array(matrix.data, name)
-            return matrix
+            return sparse_matrix(moment, name)
         if not isinstance(moment, Mapping):
             return Quantity(moment, name)
         for cause in moment:
@@ -88,7 +83,7 @@ class Reward(Immutable):
         """The moments in numbers, checked, with those of a fixed reward filled in."""
         space = calculus.space
         if self.on == "transition":
-            values = [_in_engine_order(matrix, space) for matrix in self._moments]
+            values = [in_engine_order(matrix, space, "a reward's matrix") for matrix in self._moments]
         else:
             given = [each.get(cause) if isinstance(each, dict) else each for each in self._moments]
             values = [0.0 if each is None else calculus.quantity(each) for each in given]
@@ -119,13 +114,6 @@ class Reward(Immutable):
             return ByFate([], value) if self.on == "death" else ByFate([Term(value, arrival)], 0.0)
 
         return moment
-
-
-def _in_engine_order(matrix: Sparse, space: Space) -> Sparse:
-    if matrix.shape != (space.size, space.size):
-        raise InputError(f"a reward's matrix has shape {matrix.shape}. Give it the shape of U, {(space.size,) * 2}.")
-    order = space.from_user(np.arange(space.size).reshape(space.user_shape)).ravel()
-    return matrix[:, order][order, :]
 
 
 class Rewards(Payment):

@@ -88,9 +88,9 @@ class Start:
         """The share of the cohort in each state."""
         space = self._space
         if all(axis in self._named or n == 1 for axis, n in enumerate(space.shape)):
-            return space.vector(self._shares)
+            return calculus.start(space.vector(self._shares))
         marginal = newborns(calculus).reshape(space.shape).sum(axis=self._named, keepdims=True)
-        return (marginal * self._shares).reshape(-1)
+        return calculus.start((marginal * self._shares).reshape(-1))
 
 
 def newborns(calculus: Calculus) -> Value:
@@ -104,6 +104,6 @@ def newborns(calculus: Calculus) -> Value:
             return births / births.sum()
     first = np.ones((1,) * len(space.shape))
     for name, axis in space.axes.items():
-        shares = space.environments[name].stationary if name in space.environments else np.eye(1, axis.size)[0]
-        first = first * space.along(name, shares)
+        is_shared = name in space.environments
+        first = first * (calculus.stationary(name) if is_shared else space.along(name, np.eye(1, axis.size)[0]))
     return first.reshape(-1)

@@ -29,6 +29,7 @@ class SimulatedGrowth(Result):
 
     def __init__(self, calculus: Calculus, runs: Array) -> None:
         super().__init__(calculus, runs)
+        calculus.without_derivative("a simulated estimate")
         self._runs = runs
 
     @scalar

@@ -9,9 +9,12 @@ import numpy as np
 
 from bigdemog import memory
 from bigdemog.analyses.calculus import Calculus
+from bigdemog.analyses.differentiation import differentiate
+from bigdemog.analyses.jacobian import Jacobian
 from bigdemog.analyses.lives import require_probabilities
 from bigdemog.analyses.moments import Total
 from bigdemog.analyses.payments import ByFate, Part, Payment
+from bigdemog.analyses.start import weights_by_state
 from bigdemog.analyses.states import state_mask
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
@@ -28,6 +31,24 @@ class FundamentalMatrix(StateOperator):
 
     def _act(self, x: Array, transposed: bool) -> Array:
         return np.asarray(self._calculus.N(x, transposed))
+
+    def sensitivity(self, x: Any = None) -> Jacobian:
+        """The Jacobian of N x, the visits from the numbers x by state; by default of all of N, if that fits."""
+        space = self._calculus.space
+        if x is None:
+            memory.require(60.0 * space.size**2, "the Jacobian of all of N", "Give one vector x.")
+            order = space.to_user(np.arange(space.size)).ravel()
+
+            def formula(calculus: Calculus) -> Any:
+                return np.stack([calculus.N(np.eye(1, space.size, row)[0], transposed=True)[order] for row in order])
+        else:
+            numbers = weights_by_state(space, x, "x")
+
+            def formula(calculus: Calculus) -> Any:
+                return space.to_user(calculus.N(numbers))
+
+        found: Jacobian = differentiate(self._calculus, formula, "N")
+        return found
 
     def variances(self) -> Array:
         """The dense matrix of the variances of those visits, (2 diag(N) − I) N − N∘N, if it fits in memory."""

@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 from bigdemog import __version__
+from bigdemog.command import ranking
 from bigdemog.command.models import model_from, reported_warnings
 from bigdemog.command.sections import sections
 from bigdemog.errors import BigdemogError
@@ -60,14 +61,18 @@ def run(options: argparse.Namespace) -> int:
                 results[name] = section.fields()
             except BigdemogError as error:
                 errors[name] = str(error)
+        ranked = {name: ranking.rankings(model, name, chosen[name].result) for name in results if options.sensitivity}
     if options.json:
         about = {"name": model.name, "states": model.size, "axes": dict(zip(model.axes, model.shape, strict=True))}
         whole = {"version": __version__, "model": about, **results, "warnings": warned, "errors": errors}
+        whole |= {"sensitivity": {name: each for name, each in ranked.items() if each}} if ranked else {}
         print(json.dumps(_for_json(whole), indent=2, allow_nan=False))
     else:
         print(model)
         for name, fields in results.items():
             print("", chosen[name].title, *_lines(fields), sep="\n")
+        for line in ranking.lines(ranked):
+            print(line)
     for message in dict.fromkeys(errors.values()):
         print(f"error: {', '.join(name for name in errors if errors[name] == message)}: {message}", file=sys.stderr)
     return 1 if errors else 0

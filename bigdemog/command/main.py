@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument("--start", action="append", default=[], metavar="AXIS=LABEL", help="where the cohort starts")
     analyze.add_argument("--by", action="append", default=[], metavar="AXIS", help="groups for variance components")
     analyze.add_argument("--n0", type=float, metavar="N", help="give the risk of extinction from this population size")
+    analyze.add_argument("--sensitivity", action="store_true", help="rank the parameters for each outcome")
     analyze.add_argument("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
     analyze.add_argument("--solver", help="how to solve: auto, substitution, lu, band, krylov or amg")
     analyze.add_argument("--json", action="store_true", help="print results as JSON, by analysis and field")

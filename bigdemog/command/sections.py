@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from bigdemog.analyses.components import axis_names, variance_components
@@ -34,11 +35,14 @@ class Section:
     #: Fields beyond the result's own.
     more: Callable[[Any], dict[str, Any]] = lambda result: {}
 
+    @cached_property
+    def result(self) -> Result | dict[str, Result]:
+        return self.compute()
+
     def fields(self) -> dict[str, Any]:
-        found = self.compute()
-        if isinstance(found, Result):
-            return found.to_dict() | self.more(found)
-        return {name: each.to_dict() for name, each in found.items()}
+        if isinstance(self.result, Result):
+            return self.result.to_dict() | self.more(self.result)
+        return {name: each.to_dict() for name, each in self.result.items()}
 
 
 def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:

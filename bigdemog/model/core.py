@@ -47,6 +47,8 @@ class Core:
         #: The rates that vary over years, and their covariance matrix.
         self.fluctuating = fluctuations._located(scope) if fluctuations else []
         self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
+        # A kernel that is zero still has derivatives.
+        survival, reproduction = survival or [Kernel(0)], reproduction or [Kernel(0)]
         self._refuse_if_too_large([*survival, *reproduction])
         self.survival = [Pathway.of(kernel, scope, name, None) for name, kernel in _named("survival", survival)]
         self.reproduction = [
@@ -54,8 +56,8 @@ class Core:
             for name, kernel in _named("reproduction", reproduction)
         ]
         zero = Operator(self.space.shape, [])
-        self.U = sum((pathway.operator for pathway in self.survival), zero)
-        self.F = sum((pathway.operator for pathway in self.reproduction), zero)
+        self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
+        self.F = sum((pathway.operator for pathway in self.reproduction if pathway.operator.entries), zero)
         self.A = self.U + self.F
         self.resolvent = Resolvent(self.U, solver, self.space.names)
         self._shared: dict[Any, Any] = {}

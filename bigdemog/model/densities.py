@@ -16,13 +16,14 @@ from bigdemog.errors import InputError
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.moves import Built, MoveRule, factors_of
 from bigdemog.model.quantities import Quantity, Scope
-from bigdemog.operators.factors import compressed, index_type
+from bigdemog.operators.factors import Factor, compressed, index_type
 
 _BYTES_PER_ENTRY, _BYTES_PER_COLUMN = 16, 100
 # Entries evaluated at a time: few enough to stay in the processor's cache.
 _CHUNK = 30_000
 # The midpoint rule's error on a normal density is 2 exp(−2π² sd²/h²): 1e-4 at this ratio, 5e-9 at 1.
 _NARROWEST = 0.7
+_STEP = 3e-4
 _FAR_OUTSIDE = np.log(1e-6)
 
 
@@ -79,18 +80,45 @@ class Distribution(MoveRule):
             width = float(self._band(_mesh(scope, axis), grids)[1].mean())
         return columns * (_BYTES_PER_COLUMN + _BYTES_PER_ENTRY * width)
 
+    def _laid_out(self, scope: Scope, axis: str) -> tuple[Sequence[Array], list[Array], dict[int, int]]:
+        """The arguments as grids, and with one value per column of the blocks; and the axes that those run over."""
+        place, grids = scope.space.index(axis), self._grids(scope)
+        given = {other: n for other, n in enumerate(grids[0].shape) if n > 1 and other != place}
+        return grids, [np.moveaxis(grid, place, -1).ravel() for grid in grids], given
+
+    def slope(self, scope: Scope, axis: str, argument: str) -> list[Factor]:
+        """Factors for the derivative of each column with respect to its own value of one argument.
+
+        A difference of fourth order on the same band serves every family and every rule of eviction.
+        """
+        mesh, place, which = _mesh(scope, axis), scope.space.index(axis), list(self.arguments).index(argument)
+        grids, arguments, given = self._laid_out(scope, axis)
+        band, step = self._band(mesh, arguments), _STEP * self.scale_of(which, *arguments)
+        total: Any = 0.0
+        for multiple, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)):
+            moved = [each + multiple * step if index == which else each for index, each in enumerate(arguments)]
+            with np.errstate(all="ignore"):
+                matrix = self._columns(mesh, moved, grids[0].shape[place], band)[0]
+            total += weight * matrix.data
+        matrix.data = total / np.repeat(12 * step, band[1])
+        return factors_of(matrix, place, mesh.size, given)
+
+    def scale_of(self, which: int, *arguments: Array) -> Array:
+        """A change in one argument that alters the density a good deal."""
+        return self.centre_and_spread(*arguments)[1]
+
     def build(self, scope: Scope, axis: str) -> Built:
-        space, mesh = scope.space, _mesh(scope, axis)
-        place, grids = space.index(axis), self._grids(scope)
+        space, mesh, place = scope.space, _mesh(scope, axis), scope.space.index(axis)
+        grids, arguments, given = self._laid_out(scope, axis)
         shape = grids[0].shape
-        given = {other: n for other, n in enumerate(shape) if n > 1 and other != place}
-        arguments = [np.moveaxis(grid, place, -1).ravel() for grid in grids]
 
         def as_grid(values: Array) -> Array:
             return np.moveaxis(values.reshape(np.moveaxis(grids[0], place, -1).shape), -1, place)
 
         with np.errstate(all="ignore"):
-            matrix, log_mass = self._columns(mesh, arguments, shape[place])
+            matrix, log_mass = self._columns(mesh, arguments, shape[place], self._band(mesh, arguments))
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
         concerns = []
         centre, spread = self.centre_and_spread(*grids)
         if spread.min() < _NARROWEST * mesh.width:
@@ -109,9 +137,11 @@ class Distribution(MoveRule):
         evicted = -np.expm1(log_mass) if mesh.eviction == "none" else None
         return Built(factors_of(matrix, place, mesh.size, given), evicted, concerns)
 
-    def _columns(self, mesh: Mesh, arguments: Sequence[Array], per_block: int) -> tuple[Sparse, Array]:
+    def _columns(
+        self, mesh: Mesh, arguments: Sequence[Array], per_block: int, band: tuple[Array, Array]
+    ) -> tuple[Sparse, Array]:
         """The stacked blocks, and the log of each density's exact mass on the domain."""
-        first, counts = self._band(mesh, arguments)
+        first, counts = band
         starts = np.concatenate([[0], np.cumsum(counts)])
         memory.require(_BYTES_PER_ENTRY * float(starts[-1]), f"a band of {starts[-1]:,} entries", "Use fewer cells.")
         shape = (len(first) // per_block * mesh.size, len(first))
@@ -141,10 +171,7 @@ class Distribution(MoveRule):
             data[entries], rows[entries] = values, cells + np.repeat(block_rows[part], count)
         if not np.isfinite(data).all():
             raise InputError("the density is not finite on the mesh. Check that its mean and spread suit the mesh.")
-        matrix = compressed(data, rows, starts, shape)
-        if not data.all():
-            matrix.eliminate_zeros()
-        return matrix, log_mass
+        return compressed(data, rows, starts, shape), log_mass
 
     def _masses(
         self, mesh: Mesh, arguments: Sequence[Array], first: Array, counts: Array

@@ -47,6 +47,9 @@ class Element:
     name: str
     index: tuple[int, ...] = ()
 
+    def __str__(self) -> str:
+        return f"{self.name}[{', '.join(map(str, self.index))}]" if self.index else self.name
+
     @classmethod
     def parse(cls, text: Any, parameters: Mapping[str, Any]) -> Element:
         """From "s0", "s[2]" or "m[0, 1]"."""

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, located
-from bigdemog.model.formulas import as_formula
+from bigdemog.model.formulas import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.moves import Built, MoveRule, factors_of
 from bigdemog.model.quantities import Scope
-from bigdemog.operators.factors import compressed, compressed_like
+from bigdemog.operators.factors import Move, compressed, compressed_like
 
 
 def _own_copy(source: Any) -> Any:
@@ -75,7 +75,7 @@ class MatrixRule(MoveRule):
             matrix.eliminate_zeros()
         given = {space.index(name): space.axes[name].size for name in others}
         length = space.axes[axis].size
-        wrong = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data > 0)))
+        wrong = np.flatnonzero(~(np.isfinite(matrix.data) & ((matrix.data > 0) | scope.nearby)))
         if len(wrong):
             column = np.searchsorted(matrix.indptr, wrong[0], side="right") - 1
             *combination, row = np.unravel_index(matrix.indices[wrong[0]], (*given.values(), length))
@@ -210,6 +210,43 @@ class Stacked(MatrixRule):
 
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         return self.matrix, self.others
+
+
+class OwnChain(MatrixRule):
+    """The move of an environment whose chain is a formula in the parameters, with each column rescaled to sum to 1."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.formula.names
+
+    def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
+        block = _block(self.formula(scope.parameters), scope.space.axes[axis].size)
+        block = block[:, np.zeros(block.shape[0], int)] if block.shape[1] == 1 else block
+        return sp.csc_array(block / block.sum(axis=0)), []
+
+
+class Assembled(MoveRule):
+    """A joint move of all axes but the environments, from a matrix over all states in the engine's order."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ()
+
+    def moved(self, scope: Scope, axis: str) -> list[str]:
+        return [name for name in scope.space.names if name not in scope.space.environments]
+
+    def build(self, scope: Scope, axis: str) -> Built:
+        space = scope.space
+        given = {space.index(name): each.size for name, each in space.environments.items()}
+        moved = {space.index(name): (space.axes[name].size,) * 2 for name in self.moved(scope, axis)}
+        order = np.arange(space.size).reshape(space.shape).transpose([*given, *moved]).ravel()
+        return Built([Move(compressed_like(self.matrix[:, order][order, :]), moved, given)])
 
 
 def matrix_rule(source: Any) -> MatrixRule:

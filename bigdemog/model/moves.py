@@ -34,6 +34,10 @@ class MoveRule(Immutable, ABC):
     @abstractmethod
     def build(self, scope: Scope, axis: str) -> Built: ...
 
+    def moved(self, scope: Scope, axis: str) -> list[str]:
+        """The axes that it moves: the one that it is given for and, if it is a joint move, others."""
+        return [axis]
+
     def estimate_bytes(self, scope: Scope, axis: str) -> float:
         """The memory that `build` would take, found without taking it."""
         return 0.0

@@ -12,7 +12,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import located, warn
 from bigdemog.model.kernel import Kernel
-from bigdemog.model.matrices import Matrix
+from bigdemog.model.matrices import Matrix, OwnChain
 from bigdemog.model.moves import Built, MoveRule
 from bigdemog.model.offspring import Offspring
 from bigdemog.model.quantities import Quantity, Scope
@@ -54,9 +54,11 @@ def _steps(kernel: Kernel, scope: Scope, births: bool, name: str) -> Iterator[St
         for concern in built.concerns:
             warn(f"{name}: the move of {axis}: {concern}")
         yield Step(rule, axis, built)
+    moved = {name for axis, rule in kernel._moves.items() for name in rule.moved(scope, axis)}
     for axis in scope.space.names:
-        if axis not in kernel._moves and (matrix := scope.space.axes[axis].default_move(births)) is not None:
-            rule = Matrix(matrix)
+        if axis not in moved and (matrix := scope.space.axes[axis].default_move(births)) is not None:
+            formula = getattr(scope.space.axes[axis], "formula", None)
+            rule = OwnChain(formula) if formula else Matrix(matrix)
             yield Step(rule, axis, rule.build(scope, axis), default=True)
 
 
@@ -73,9 +75,23 @@ class Pathway:
         self.product = Product(shape, [factor for step in self.steps for factor in step.built.factors])
         #: The same operator, arranged for speed.
         self.operator = Operator(shape, [narrowed(self.product) if offspring else self.product.tidied()])
-        #: The pathway that this one is a part of, and the axes whose own moves it leaves out.
-        self.whole, self.held = self, frozenset[str]()
+        #: The model's pathway that this one was derived from, and the axes whose own moves it leaves out.
+        self._origin: Pathway | None = None
+        self._held = frozenset[str]()
         self._parts: dict[frozenset[str], Pathway] = {}
+
+    @property
+    def origin(self) -> Pathway:
+        return self._origin or self
+
+    @property
+    def held(self) -> frozenset[str]:
+        return self._held
+
+    def _derived(self, scope: Scope, steps: Sequence[Step], held: frozenset[str]) -> Pathway:
+        pathway = Pathway(scope, steps, self.name, self.offspring)
+        pathway._origin, pathway._held = self.origin, held
+        return pathway
 
     @classmethod
     def of(cls, kernel: Kernel, scope: Scope, name: str, offspring: Offspring | None) -> Pathway:
@@ -97,15 +113,14 @@ class Pathway:
                 replace(step, built=_built(step.rule, scope, step.axis)) if values.keys() & step.rule.names else step
                 for step in self.steps
             ]
-        return Pathway(scope, steps, self.name, self.offspring)
+        return self._derived(scope, steps, self.held)
 
     def holding(self, axes: Collection[str]) -> Pathway:
         """The pathway up to the point where these ages or environments would move by themselves."""
         held = frozenset(step.axis for step in self.steps if step.default and step.axis and step.axis in axes)
         if held and held not in self._parts:
             steps = [step for step in self.steps if not (step.default and step.axis in held)]
-            self._parts[held] = part = Pathway(self.scope, steps, self.name, self.offspring)
-            part.whole, part.held = self, held
+            self._parts[held] = self._derived(self.scope, steps, held)
         return self._parts[held] if held else self
 
     @cached_property

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
+from bigdemog.errors import InputError
+from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.space import Space
 from bigdemog.operators.operator import Operator
 
@@ -91,3 +93,22 @@ def as_tensor(matrix: Sparse, space: Space) -> Any:
     memory.require(16.0 * entries.nnz * (2 * len(shape) + 1), f"a tensor of {entries.nnz:,} entries", "Use tocsr().")
     coordinates = np.array([*np.unravel_index(entries.row, shape), *np.unravel_index(entries.col, shape)])
     return sparse.COO(coordinates, entries.data, shape=shape + shape, has_duplicates=False)
+
+
+def sparse_matrix(given: Any, name: str) -> Sparse:
+    """A checked copy of a user's dense or sparse matrix."""
+    matrix = given if sp.issparse(given) else finite_array(given, name)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} is {brief(given)}. Give a matrix like U, with column = from.")
+    matrix = sp.csc_array(matrix, dtype=float, copy=True)
+    finite_array(matrix.data, name)
+    return matrix
+
+
+def in_engine_order(given: Any, space: Space, name: str) -> Sparse:
+    """A user's matrix over all states, reordered."""
+    matrix = sparse_matrix(given, name)
+    if matrix.shape != (space.size, space.size):
+        raise InputError(f"{name} has shape {matrix.shape}. Give it the shape of U, {(space.size,) * 2}.")
+    order = space.from_user(np.arange(space.size).reshape(space.user_shape)).ravel()
+    return matrix[:, order][order, :]

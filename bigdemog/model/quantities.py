@@ -15,6 +15,7 @@ from bigdemog.errors import InputError, located
 from bigdemog.model.formulas import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.space import Space
+from bigdemog.tracing.traced import Traced
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,15 @@ class Scope:
     space: Space
     parameters: Mapping[str, Any]
     stride: Mapping[str, int] | None = None
+    #: True for a tiny step from a valid model, where a rate of zero may turn negative.
+    nearby: bool = False
 
     @property
     def known(self) -> list[str]:
         return [*self.space.axes, *self.parameters]
 
     def with_parameters(self, values: Mapping[str, Any]) -> Scope:
-        return replace(self, parameters={**self.parameters, **values})
+        return replace(self, parameters={**self.parameters, **values}, nearby=True)
 
     def sampled(self, grid: Array) -> Array:
         if self.stride is None:
@@ -85,6 +88,8 @@ class Quantity:
             cells = np.prod([values.size for values in axes.values()], dtype=float)
             memory.require(32 * cells, f"its value at {cells:,.0f} states", "Use fewer states.")
             value = _evaluate(self.formula, scope.parameters, axes)
+        if isinstance(value, Traced):
+            return space.from_user(value if value.ndim else value.reshape((1,) * len(space.shape)))  # type: ignore[arg-type]
         if scope.stride is not None and np.ndim(value) == len(space.shape):
             return space.from_user(real_array(value, self.name))
         return space.grid(value, self.name)
@@ -92,7 +97,7 @@ class Quantity:
     def __call__(self, scope: Scope, least: float = -np.inf, strictly: bool = False) -> Array:
         """Its value as a grid, checked to be finite and at least `least`, or above it."""
         grid = self.unchecked(scope)
-        if scope.stride is None:
+        if scope.stride is None and not scope.nearby:
             check(grid, scope.space, self.name, least, strictly)
         return frozen(np.ascontiguousarray(grid))
 

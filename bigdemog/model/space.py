@@ -50,7 +50,7 @@ class Space:
         return values.reshape([-1 if each == name else 1 for each in self.names])
 
     def vector(self, grid: Array) -> Array:
-        return np.broadcast_to(grid, self.shape).ravel()
+        return np.broadcast_to(grid, self.shape).reshape(-1)
 
     def to_user(self, x: Array) -> Array:
         """A vector or a grid with its dimensions in the user's order."""

@@ -32,20 +32,6 @@ class Product:
             x = factor.apply(x, transposed)
         return x
 
-    def pull_back(self, left: Array, right: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Carry the pair of left′ · product · right to each factor, the last first.
-
-        Yields the factor's position and the pair (l, r) with left′ · product · right = l′ · factor · r,
-        whose outer product is the gradient with respect to that factor.
-        """
-        inputs = [right]
-        for factor in self.factors[:-1]:
-            inputs.append(factor.apply(inputs[-1]))
-        for position in reversed(range(len(self.factors))):
-            yield position, left, inputs.pop()
-            if position:
-                left = self.factors[position].apply(left, transposed=True)
-
     @cached_property
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""

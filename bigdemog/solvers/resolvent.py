@@ -23,6 +23,17 @@ _DEPTH = 1e-35
 _MOST_ROUNDS = 40
 
 
+class _Preconditioner(Method):
+    """A resolvent as the preconditioner of another, so that its factors are shared and its solves are counted."""
+
+    def __init__(self, resolvent: Resolvent) -> None:
+        self._resolvent, inner = resolvent, resolvent.method
+        self.description, self.exact, self.shifts_cheaply = inner.description, inner.exact, inner.shifts_cheaply
+
+    def at(self, shift: float) -> Solve:
+        return lambda b, transposed, tolerance: self._resolvent.estimate(b, shift, transposed, tolerance)
+
+
 class Resolvent:
     """Solves with σI − U and its transpose. It keeps the factors for σ = 1 and for the latest other σ."""
 
@@ -46,7 +57,7 @@ class Resolvent:
             return self
         total = Resolvent(self.operator + other, "auto", self.names)
         if total.operator.entries > 30 * FEW_ENTRIES:
-            total.method = Krylov(total.operator, self.method)
+            total.method = Krylov(total.operator, _Preconditioner(self))
         return total
 
     def _at(self, shift: float) -> Solve:

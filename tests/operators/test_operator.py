@@ -83,16 +83,6 @@ def test_blocks_and_sums_along_an_axis(seed, targets, sources):
 
 
 @seeds
-def test_the_pull_back_keeps_the_inner_product_at_every_factor(seed):
-    term = sparse_operator(seed, density=1).terms[0]
-    left, right = np.random.default_rng(seed).random((2, *SHAPE))
-    pairs = list(term.pull_back(left, right))
-    assert len(pairs) == len(term.factors)
-    for position, outer, inner in pairs:
-        assert_allclose(np.sum(outer * term.factors[position].apply(inner)), np.sum(left * term.apply(right)))
-
-
-@seeds
 @pytest.mark.parametrize("limit", [0, 10**6])
 def test_classes_and_reach_agree_with_the_assembled_graph(seed, limit, monkeypatch):
     monkeypatch.setattr(graph, "ASSEMBLE_UP_TO", limit)

@@ -1,0 +1,119 @@
+"""How a rate, or a distribution's argument, depends on the parameters. Only the user's function is run again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.derivatives.differences import THRESHOLD, Rough, narrowed, scan, slope
+from bigdemog.errors import BigdemogError
+from bigdemog.model.fluctuations import Element
+from bigdemog.model.quantities import Quantity, Scope
+from bigdemog.tracing.graph import Edge, Node
+from bigdemog.tracing.traced import Traced, rough_spots, summed_to
+
+
+def elements(names: Iterable[str], parameters: Mapping[str, Any]) -> list[Element]:
+    """Every number in those of `names` that are parameters."""
+    return [
+        Element(name, index) for name in names if name in parameters for index in np.ndindex(np.shape(parameters[name]))
+    ]
+
+
+class QuantitySlopes:
+    """A quantity, linearised in the parameters: exactly if it can be traced, and otherwise by differences."""
+
+    def __init__(self, quantity: Quantity, scope: Scope) -> None:
+        self._quantity, self._scope = quantity, scope
+        self._names = [name for name in quantity.names if name in scope.parameters]
+        #: Why there is no derivative, for each parameter that has none.
+        self.rough: dict[str, str] = {}
+        try:
+            grid, spots = self._trace(self._names, 0.0)
+        except BigdemogError:
+            grid, spots = self._by_differences(), []
+        self.shape = np.shape(grid)
+        self._node = grid.node if isinstance(grid, Traced) else None
+        involved = {node.source for traced, _ in spots for each in traced for node in each.node.ancestry()}
+        for name in self._names:
+            if name in involved and (reason := self._roughness(name)):
+                self.rough[name] = reason
+
+    def _trace(self, names: list[str], step: float) -> tuple[Any, list[Any]]:
+        """The grid with `names` traced and moved by a step, and the step functions and corners that they meet."""
+        values = {}
+        for name in names:
+            value = np.asarray(self._scope.parameters[name])
+            # Unequal steps, so that elements that are compared with each other part too.
+            uneven = np.linspace(1, 0.5, value.size).reshape(value.shape)
+            values[name] = Traced.source(value + step * uneven, name)
+        spots: list[Any] = []
+        token = rough_spots.set(spots)
+        try:
+            return self._quantity.unchecked(self._scope.with_parameters(values)), spots
+        finally:
+            rough_spots.reset(token)
+
+    def _roughness(self, name: str) -> str:
+        """Whether the nearest switch of a comparison over states makes the quantity jump, or it is not smooth."""
+
+        def at(step: float) -> tuple[Array, list[Any]]:
+            grid, spots = self._trace([name], step)
+            return np.asarray(getattr(grid, "value", grid)), [result for _, result in spots if np.size(result) > 1]
+
+        choices, scale = at(0.0)[1], float(np.abs(self._scope.parameters[name]).max()) or 1.0
+
+        def switched(step: float) -> bool:
+            others = at(step)[1]
+            return len(others) != len(choices) or not all(map(np.array_equal, others, choices))
+
+        with suppress(BigdemogError):
+            for step in scan(max(scale, 1.0)) if choices else ():
+                if switched(step):
+                    before, after = (at(each)[0] for each in narrowed(switched, step))
+                    if (
+                        np.nanmax(np.abs(after - before), initial=0)
+                        > 1e-6 * np.abs(np.nan_to_num([before, after])).max()
+                    ):
+                        return THRESHOLD
+                    break
+        try:
+            slope(lambda step: at(step)[0], scale)
+        except Rough as reason:
+            return str(reason)
+        return ""
+
+    def _by_differences(self) -> Traced:
+        parameters, grid = self._scope.parameters, self._quantity.unchecked(self._scope)
+        sources = {name: Traced.source(parameters[name], name) for name in self._names}
+
+        def shifted(element: Element, step: float) -> Array:
+            return self._quantity.unchecked(
+                self._scope.with_parameters({element.name: element.shifted(parameters, step)})
+            )
+
+        edges = []
+        for element in elements(self._names, parameters):
+            try:
+                found = slope(partial(shifted, element), np.asarray(parameters[element.name])[element.index])
+            except Rough as reason:
+                self.rough[element.name] = str(reason)
+                continue
+            edges.append(
+                Edge(sources[element.name][element.index].node, partial(np.multiply, found), partial(np.vdot, found))
+            )
+        return Traced(grid, Node(edges)) if edges else grid  # type: ignore[return-value]
+
+    def pull(self, gradient: Array) -> list[tuple[str, Array]]:
+        """From a gradient with respect to the quantity, over any axes, to one for each parameter."""
+        return self._node.backward(summed_to(gradient, self.shape)) if self._node else []
+
+    def push(self, changes: Mapping[str, Any]) -> Array | None:
+        """The change in the grid, given those in some parameters; None if there is none."""
+        change: Array | None = self._node.forward(changes.get) if self._node else None
+        return change

@@ -1,0 +1,97 @@
+"""How one step of a kernel, a rate or a move, changes with the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.derivatives.differences import Rough, slope
+from bigdemog.derivatives.quantities import QuantitySlopes, elements
+from bigdemog.model.densities import Distribution
+from bigdemog.model.fluctuations import Element
+from bigdemog.model.matrices import MatrixRule
+from bigdemog.model.moves import factors_of
+from bigdemog.model.pathway import Step
+from bigdemog.model.quantities import Quantity, Scope
+from bigdemog.operators.factors import Factor, Scale, compressed_like
+
+
+def apply(factors: Sequence[Factor], x: Array, transposed: bool = False) -> Array:
+    for factor in reversed(factors) if transposed else factors:
+        x = factor.apply(x, transposed)
+    return x
+
+
+def pull_back(steps: Sequence[Step], left: Array, right: Array, first: int = 0) -> Iterator[tuple[Step, Array, Array]]:
+    """Carry the pair of left′ · kernel · right to each step, from the last down to `first`.
+
+    Each comes with the pair (l, r) for which that product is l′ · step · r, so l r′ is the step's gradient.
+    """
+    inputs = [right]
+    for step in steps[:-1]:
+        inputs.append(apply(step.built.factors, inputs[-1]))
+    for place in range(len(steps) - 1, first - 1, -1):
+        yield steps[place], left, inputs.pop()
+        if place > first:
+            left = apply(steps[place].built.factors, left, transposed=True)
+
+
+class StepSlopes:
+    """The change in a step is a sum of terms: fixed factors, after a scaling by the change in some input."""
+
+    def __init__(self, step: Step, scope: Scope) -> None:
+        self.rough: dict[str, str] = {}
+        self._by_quantity: list[tuple[QuantitySlopes, list[Factor]]] = []
+        self._by_element: list[tuple[Element, list[Factor]]] = []
+        self._parameters, rule = scope.parameters, step.rule
+        if isinstance(rule, Quantity):
+            self._by_quantity.append((QuantitySlopes(rule, scope), []))
+            self.rough = self._by_quantity[0][0].rough
+            return
+        assert step.axis is not None
+        if isinstance(rule, Distribution):
+            for name, argument in rule.arguments.items():
+                if scope.parameters.keys() & argument.names:
+                    self._by_quantity.append((QuantitySlopes(argument, scope), rule.slope(scope, step.axis, name)))
+                    self.rough |= self._by_quantity[-1][0].rough
+        else:
+            assert isinstance(rule, MatrixRule)
+            self._differences(rule, scope, step.axis)
+
+    def _differences(self, rule: MatrixRule, scope: Scope, axis: str) -> None:
+        space = scope.space
+
+        def shifted(element: Element, step: float) -> Any:
+            return rule.stacked(scope.with_parameters({element.name: element.shifted(scope.parameters, step)}), axis)[0]
+
+        given = {space.index(name): space.axes[name].size for name in rule.stacked(scope, axis)[1]}
+        for element in elements(rule.names, scope.parameters):
+            try:
+                matrix = slope(partial(shifted, element), np.asarray(scope.parameters[element.name])[element.index])
+            except Rough as reason:
+                self.rough[element.name] = str(reason)
+                continue
+            factors = factors_of(compressed_like(matrix), space.index(axis), space.axes[axis].size, given)
+            self._by_element.append((element, factors))
+
+    def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
+        """Parts of the gradient of left′ · step · right, each for one parameter."""
+        for slopes, factors in self._by_quantity:
+            yield from slopes.pull(right * apply(factors, left, transposed=True))
+        for element, factors in self._by_element:
+            gradient = np.zeros(np.shape(self._parameters[element.name]))
+            gradient[element.index] = np.sum(left * apply(factors, right))
+            yield element.name, gradient
+
+    def push(self, changes: Mapping[str, Any], ndim: int) -> Iterator[list[Factor]]:
+        """The terms of the change in the step, given the changes in some parameters."""
+        for slopes, factors in self._by_quantity:
+            if (change := slopes.push(changes)) is not None:
+                yield [Scale(np.asarray(change)), *factors]
+        for element, factors in self._by_element:
+            if element.name in changes and (amount := np.asarray(changes[element.name])[element.index]):
+                yield [Scale(np.full((1,) * ndim, amount)), *factors]
