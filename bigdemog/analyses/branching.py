@@ -47,12 +47,13 @@ class Branching(Result):
     def _survival_at(self, times: Array) -> dict[int, Array]:
         self._calculus.without_derivative("the chance of extinction by a given time")
         wanted = {whole_number(float(t), "t", least=0) for t in times.ravel()}
-        y = np.ones(self._calculus.space.size)
-        found: dict[int, Array] = {}
+        y, found = np.ones(self._calculus.space.size), dict[int, Array]()
         for t in range(max(wanted, default=0) + 1):
-            y = np.clip(lineages.step_back(self._calculus, y), 0, 1) if t else y
             found |= {t: y} if t in wanted else {}
-        return found
+            before, y = y, np.clip(lineages.step_back(self._calculus, y), 0, 1)
+            if (np.abs(y - before) <= 1e-16 * y + 1e-300).all():
+                break
+        return dict.fromkeys(wanted, y) | found
 
     @per_state
     def extinction_by_state(self) -> Value:
@@ -115,17 +116,25 @@ class Branching(Result):
         calculus, space, (n, first, steps) = self._calculus, self._calculus.space, self._begin(n0, steps, environment)
         c = self._weights(weights)
         with np.errstate(over="ignore", invalid="ignore"):
-            if Years(space).is_random or np.count_nonzero(first) > 1:
+            if Years(space).is_random:
                 c = np.broadcast_to(c, n.shape).ravel()
                 values = [c @ G @ c for G in projection_moments.covariances(calculus, n.ravel(), first.ravel(), steps)]
                 return self._over_time(np.maximum(values, 0), "variance")
-            found = projection_moments.total_variances(calculus, space.vector(n * first), space.vector(c), steps)
-        return self._over_time(np.maximum(found, 0), "variance")
+            # Each first environment fixes all later ones.
+            cases = np.flatnonzero(first)
+            starts = (space.vector(n * (np.arange(first.size) == case).reshape(first.shape)) for case in cases)
+            found = np.array([projection_moments.total_moments(calculus, x, space.vector(c), steps) for x in starts])
+            chances = first.ravel()[cases]
+            total = chances @ (found[:, 1] + (found[:, 0] - chances @ found[:, 0]) ** 2)
+        return self._over_time(np.maximum(total, 0), "variance")
 
     def covariance(self, n0: Any, steps: int, *, environment: Any = None) -> Array:
         """The dense covariance matrix of the counts at time `steps`, over flattened states, if it fits in memory."""
         n, first, steps = self._begin(n0, steps, environment)
-        G = deque(projection_moments.covariances(self._calculus, n.ravel(), first.ravel(), steps), 1)[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            G = deque(projection_moments.covariances(self._calculus, n.ravel(), first.ravel(), steps), 1)[0]
+        if not np.isfinite(G).all():
+            raise InputError(f"the covariance overflows within {steps:,} steps. Ask for fewer.")
         order = self._calculus.space.to_user(np.arange(n.size).reshape(n.shape)).ravel()
         return np.asarray(G[np.ix_(order, order)])
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from bigdemog.analyses.lives import Lives
+from bigdemog.analyses.lives import Lives, check_longest_life
 from bigdemog.arrays import Array, Sparse
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
@@ -88,6 +88,7 @@ class Calculus:
     def solver(self, kept: Value) -> Callable[[Value, bool], Value]:
         """A function (x, transposed) that applies the inverse of I − U diag(kept), or its transpose."""
         resolvent = self.core.resolvent.leaving(kept)
+        check_longest_life(self.core, resolvent, "dies or gets there")
         return lambda x, transposed: resolvent.solve(x, transposed=transposed)
 
     @property

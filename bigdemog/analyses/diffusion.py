@@ -5,7 +5,7 @@ With both variances on the log scale and s = r − σ_e²/2, ln N has drift s �
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,10 @@ from scipy.optimize import brentq
 
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.demographic import demographic_variance_of
-from bigdemog.analyses.environmental import EnvironmentalVariance
+from bigdemog.analyses.environmental import LARGE_NOISE, EnvironmentalVariance, large_noise
 from bigdemog.analyses.hitting_times import Passage
 from bigdemog.analyses.result import Result, Undefined, method, scalar
 from bigdemog.analyses.shared_years import checked_years, shared_years
-from bigdemog.analyses.stochastic_growth import LARGE_NOISE
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.model.axes import Classes
@@ -36,6 +35,10 @@ def _at_least_zero(value: Any, name: str) -> Array:
     if not (array >= 0).all():
         raise InputError(f"{name} is {array.min():g}. Give at least 0.")
     return array
+
+
+def _threshold(given: Any) -> float:
+    return float(_at_least_zero(number(given, "threshold"), "threshold"))
 
 
 class Diffusion(Result):
@@ -81,24 +84,38 @@ class Diffusion(Result):
             raise Undefined("", np.inf)
         return demographic / (2 * r - environmental)
 
-    def _size(self, n0: Any, environment: Any) -> Value:
+    def _starts(self, n0: Any, environment: Any) -> list[tuple[Value, Value]]:
+        """Each total reproductive value that the population may start with, after its chance."""
         if np.ndim(n0) == 0 and not isinstance(n0, dict):
             if environment is not None:
                 raise InputError(
                     "a total reproductive value already allows for the environment. Give counts, or omit it."
                 )
-            size = float(_at_least_zero(number(n0, "n0"), "n0"))
+            chances, sizes = np.ones(1), _at_least_zero([number(n0, "n0")], "n0")
         elif self._structured:
-            size = shared_years(self._calculus).value_of(n0, environment)
+            chances, sizes = shared_years(self._calculus).values_of(n0, environment)
+            if environment is None:
+                self._warn_of_first_year(n0)
+            if np.ptp(plain(sizes)) <= 1e-12 * plain(sizes).max():
+                chances, sizes = np.ones(1), (chances @ sizes).reshape(1)
         else:
             raise InputError("this diffusion has no states. Give n0 as one number, the total reproductive value.")
-        if 0 < 0.5 * size < self._numbers[1]:
+        if 0 < 0.5 * (size := plain(chances @ sizes)) < self._numbers[1]:
             self._warn_once(
-                f"a reproductive value of {plain(size):.3g} is small beside the demographic variance "
+                f"a reproductive value of {size:.3g} is small beside the demographic variance "
                 f"({plain(self._numbers[1]):.3g}), so one step's change is not small, as the diffusion assumes. "
                 "Use branching() for the exact risk."
             )
-        return size
+        return [(chances[case], sizes[case]) for case in np.flatnonzero(chances > 0)]
+
+    def _warn_of_first_year(self, n0: Any) -> None:
+        years = shared_years(Calculus(self._calculus.core))
+        (chances, expected), realised = years.values_of(n0), years.values_of(n0, {})[1]
+        if chances @ (realised**2 - expected**2) > LARGE_NOISE * (chances @ expected) ** 2:
+            self._warn_once(
+                "these counts are far from the stable structure, and the first year's environment changes their "
+                "reproductive value by much, which the diffusion does not allow for. Compare values of `environment`."
+            )
 
     def _ultimate(self, size: Value, threshold: float) -> Value:
         r, demographic, environmental = self._numbers
@@ -136,37 +153,37 @@ class Diffusion(Result):
 
         `n0` is a total reproductive value, or counts by state. With counts, `environment` names the first one.
         """
-        size, threshold = (
-            self._size(n0, environment),
-            float(_at_least_zero(number(threshold, "threshold"), "threshold")),
-        )
+        starts, threshold = self._starts(n0, environment), _threshold(threshold)
         if t is None:
-            return self._ultimate(size, threshold)
+            return sum(chance * self._ultimate(size, threshold) for chance, size in starts)
         self._calculus.without_derivative("the diffusion's chance of extinction by a given time")
-        return self._by_time(float(size), _at_least_zero(t, "t"), threshold)
+        return self._mixed(starts, _at_least_zero(t, "t"), threshold)
+
+    def _mixed(self, starts: list[tuple[Value, Value]], t: Array, threshold: float, density: bool = False) -> Value:
+        return sum(chance * self._by_time(float(size), t, threshold, density) for chance, size in starts)
 
     @method
     def extinction_density(self, n0: Any, t: Any, threshold: float = 1, *, environment: Any = None) -> Value:
         """The density of the time to extinction at each time `t`. It integrates to the ultimate chance."""
         self._calculus.without_derivative("the density of the time to extinction")
-        threshold = float(_at_least_zero(number(threshold, "threshold"), "threshold"))
-        return self._by_time(float(self._size(n0, environment)), _at_least_zero(t, "t"), threshold, density=True)
+        return self._mixed(self._starts(n0, environment), _at_least_zero(t, "t"), _threshold(threshold), density=True)
 
     @method
     def extinction_quantile(self, n0: Any, q: Any = 0.5, threshold: float = 1, *, environment: Any = None) -> Value:
         """The time by which a share `q` of populations is extinct: infinite if fewer ever are."""
         self._calculus.without_derivative("a quantile of the time to extinction")
-        size, shares = float(self._size(n0, environment)), real_array(q, "q")
-        ultimate = self.extinction_probability(size, None, threshold)
+        starts, shares, threshold = self._starts(n0, environment), real_array(q, "q"), _threshold(threshold)
+        at_once, ultimate = self._mixed(starts, np.array([0, np.inf]), threshold)
         if not ((shares > 0) & (shares < 1)).all():
             raise InputError(f"q is {q}. Give shares between 0 and 1.")
 
         def quantile(share: float) -> float:
+            @cache
             def excess(log_time: float) -> float:
-                return float(self._by_time(size, np.exp([log_time]), threshold)[0]) - share
+                return float(self._mixed(starts, np.exp([log_time]), threshold)[0]) - share
 
-            if size <= threshold or share >= ultimate:
-                return 0.0 if size <= threshold else np.inf
+            if not at_once < share < ultimate:
+                return 0.0 if share <= at_once else np.inf
             low, high = 0.0, 2.0
             while excess(high) < 0:
                 if high > np.log(_LONGEST):
@@ -174,7 +191,7 @@ class Diffusion(Result):
                 low, high = high, high + 2
             while low <= 0 and excess(low) > 0:
                 low, high = low - 2, low
-            return float(np.exp(brentq(excess, low, high, xtol=1e-9)))
+            return float(np.exp(brentq(excess, low, high, xtol=1e-8)))
 
         return np.vectorize(quantile, otypes=[float])(shares)
 
@@ -206,9 +223,8 @@ def diffusion(
         result = Diffusion(Calculus(core_of(Model({"state": Classes(1)}, survival=[], parameters=numbers))), False)
     else:
         raise InputError("diffusion takes a model, or log_growth and the two variances. Give one or the other.")
-    if result.environmental_variance > LARGE_NOISE or abs(result.log_growth) > _FAST:
-        warn(
-            f"the diffusion assumes small changes in each step, but r is {result.log_growth:.3g} and the environmental "
-            f"variance {result.environmental_variance:.3g} on the log scale. Its results may be far off."
-        )
+    if reason := large_noise(result._calculus, result.environmental_variance):
+        warn(f"{reason}, and the diffusion assumes small changes. Its results may be far off.")
+    if abs(result.log_growth) > _FAST:
+        warn(f"r is {result.log_growth:.3g}, and the diffusion assumes small changes. Its results may be far off.")
     return result

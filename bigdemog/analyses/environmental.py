@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigdemog.analyses.calculus import Value
+from bigdemog.analyses.calculus import Calculus, Value
+from bigdemog.analyses.randomness import Years
 from bigdemog.analyses.responses import covariance_of, responses
 from bigdemog.analyses.result import Result, scalar
 from bigdemog.analyses.shared_years import checked_years, shared_years
@@ -16,6 +17,8 @@ from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
 from bigdemog.tracing.traced import zeroed
 
+#: Above this variance on the log scale, growth varies by over 30% a year.
+LARGE_NOISE = 0.1
 _ROUNDING = 1e-13
 
 
@@ -46,6 +49,25 @@ class EnvironmentalVariance(Result):
     def on_log_scale(self) -> Value:
         """σ_e² / λ², as in Engen et al. 2005 and in the diffusion."""
         return self._on_log_scale()
+
+
+def large_noise(calculus: Calculus, variance: float) -> str:
+    """Why environmental noise of this variance, on the log scale, is not small; empty if it is."""
+    if variance > LARGE_NOISE:
+        return f"the environmental variance is {variance:.3g} on the log scale, which is not small"
+    if not (variance and calculus.space.environments):
+        return ""
+    years, chain = shared_years(calculus), Years(calculus.space).chain.tocoo()
+    value, expected, met = years.total(years.now).ravel(), years.stock.ravel(), years.mix.ravel()[chain.col] > 0
+    if (worst := (value[chain.row[met]] / expected[chain.col[met]]).min()) < 1 / 3:
+        return f"the worst year leaves only {worst:.2g} of the reproductive value that was expected"
+    # How long a good or a bad spell lasts, from the correlation of one year's value with the next's.
+    deviation = value - years.mix.ravel() @ value
+    weighted = years.mix.ravel() * deviation
+    spell = (weighted @ deviation) / max(weighted @ (deviation - chain.T @ deviation), 1e-300)
+    if variance * spell > 3 * LARGE_NOISE:
+        return f"environments last about {spell:.0f} steps, over which their effects add up to much"
+    return ""
 
 
 def environmental_variance(model: Model) -> EnvironmentalVariance:

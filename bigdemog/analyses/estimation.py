@@ -199,6 +199,8 @@ def estimate(
     for name in (year, age, offspring, survived, *([unknown_sex] if unknown_sex else [])):
         if name not in table.columns:
             raise unknown("column", name, table.columns)
+        if list(table.columns).count(name) > 1:
+            raise InputError(f"the column {name!r} stands more than once. Drop all but one.")
     if table.empty or table[year].isna().any():
         raise InputError(f"there are no records, or some have no {year}. Give each record its year.")
     if not 0 <= number(female_share, "female_share") <= 1:

@@ -13,6 +13,7 @@ from math import asinh, sqrt
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import make_interp_spline
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
@@ -43,6 +44,19 @@ class Passage:
             return self._inverse_gaussian(t, density)
         if self.environmental == 0 and self.threshold == 0:
             return self._feller(t, density)
+        return self._interpolated(t, density)
+
+    def _interpolated(self, t: Array, density: bool) -> Array:
+        """For many times, a spline in log time through few, doubled until it predicts the new ones."""
+        nodes = np.linspace(np.log(t.min()), np.log(t.max()), 33)
+        values = self.numerical(np.exp(nodes), density) if len(t) > 4 * len(nodes) and t.min() < t.max() else None
+        while values is not None and 2 * len(nodes) < len(t):
+            between = (nodes[1:] + nodes[:-1]) / 2
+            found, places = self.numerical(np.exp(between), density), np.arange(1, len(nodes))
+            error = np.abs(make_interp_spline(nodes, values, 5)(between) - found) * (np.exp(between) if density else 1)
+            nodes, values = np.insert(nodes, places, between), np.insert(values, places, found)
+            if error.max() < 30 * _TOLERANCE:
+                return np.asarray(np.maximum(make_interp_spline(nodes, values, 5)(np.log(t)), 0))
         return self.numerical(t, density)
 
     def _inverse_gaussian(self, t: Array, density: bool) -> Array:

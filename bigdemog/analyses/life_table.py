@@ -77,21 +77,28 @@ class LifeTable(Result):
         """e(x), the steps still to be begun by one alive at age x, that one included."""
         return self._column("life_expectancy", self._rows[3])
 
-    def _require_deaths(self) -> None:
+    @cached_property
+    def _whole_life(self) -> Array:
+        """The rows that entropy is summed over, however many are shown."""
         if np.isinf(self._rows[3, 0]):
             raise Undefined(f"there is no entropy, since {self._moments.why_endless}")
+        rows = self._rows if self._ages is None else LifeTable(self._calculus, self._start, None, self._until)._rows
+        if (left := rows[0, -1] * rows[1, -1]) > 1e-6:
+            self._warn_once(
+                f"the entropy leaves out the {left:.2g} of the cohort that outlives the table. Lower `until`."
+            )
+        return rows
 
     @scalar
     def entropy(self) -> Value:
-        """Keyfitz's entropy −Σ l ln l / Σ l, over the ages in the table."""
-        self._require_deaths()
-        return -xlogy(self._rows[0], self._rows[0]).sum() / self._rows[0].sum()
+        """Keyfitz's entropy −Σ l ln l / Σ l."""
+        alive = self._whole_life[0]
+        return -xlogy(alive, alive).sum() / alive.sum()
 
     @scalar
     def discrete_entropy(self) -> Value:
         """The life expectancy lost to deaths, Σ l q e / e(0), which is exactly 1 for constant mortality."""
-        self._require_deaths()
-        alive, s, _, remaining = self._rows
+        alive, s, _, remaining = self._whole_life
         return (alive * (1 - s)) @ remaining / remaining[0]
 
     def to_dataframe(self) -> DataFrame:

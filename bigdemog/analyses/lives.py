@@ -8,6 +8,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError, InputError, warn
 from bigdemog.model.core import PRINTING_ERROR, ROUNDING_ERROR, Core
 from bigdemog.operators import graph
+from bigdemog.solvers.resolvent import Resolvent
 
 # A chance of death below this is lost in the rounding of a column sum.
 _NO_DEATH = 1e-12
@@ -34,6 +35,30 @@ def warn_of_eviction(core: Core, lost: Array, of_what: str) -> None:
         )
 
 
+def check_longest_life(core: Core, resolvent: Resolvent, ending: str) -> None:
+    """Warn, or raise, if the chain of `resolvent` can run for so long that rounding spoils a solve."""
+    space, s = core.space, resolvent.operator.column_sums
+    if s.max() <= 1 - 1 / _LONG_LIFE:
+        return
+    try:
+        lengths = resolvent.estimate(np.ones(space.size), 1.0, transposed=True)
+    except ConvergenceError:
+        if not resolvent.method.exact:
+            raise
+        lengths = np.where(s == s.max(), np.inf, 1)
+    where = space.state(np.nan_to_num(np.abs(lengths), nan=np.inf).argmax())
+    if not (lengths.min() > 0.5 and lengths.max() < _TOO_LONG):
+        raise InputError(
+            f"an individual at {where} almost never {ending}: that takes over {_TOO_LONG:.0e} steps, which "
+            "rounding cannot tell from infinity. Keep survival below 1 there."
+        )
+    if lengths.max() > _LONG_LIFE:
+        warn(
+            f"an individual at {where} takes {lengths.max():.1e} steps until it {ending}, so rounding leaves only "
+            f"about {15 - np.log10(lengths.max()):.0f} correct digits. Check that survival should be so near 1."
+        )
+
+
 class Lives:
     """The solver for (I − U), made regular by leaving out the classes that no individual ever leaves."""
 
@@ -48,29 +73,7 @@ class Lives:
         excess = s.max() > 1 + ROUNDING_ERROR
         if excess and ((s[self.immortal] > 1 + ROUNDING_ERROR).any() or not self.resolvent.exceeds_radius(1.0)):
             raise InputError(f"a cohort would grow instead of dying out, because {core.excess_survival()}")
-        if s[~self.immortal].max(initial=0) > 1 - 1 / _LONG_LIFE:
-            self._check_longest_life()
-
-    def _check_longest_life(self) -> None:
-        space, s = self._core.space, self._core.U.column_sums * ~self.immortal
-        try:
-            lengths = self.resolvent.estimate(np.ones(space.size), 1.0, transposed=True)
-        except ConvergenceError:
-            if self.resolvent.method.exact:
-                lengths = np.where(s == s.max(), np.inf, 1)
-            else:
-                raise
-        where = space.state(np.nan_to_num(np.abs(lengths), nan=np.inf).argmax())
-        if not (lengths.min() > 0.5 and lengths.max() < _TOO_LONG):
-            raise InputError(
-                f"an individual at {where} almost never dies: its life expectancy is over {_TOO_LONG:.0e} steps, which "
-                "rounding cannot tell from infinity. Keep survival below 1 there."
-            )
-        if lengths.max() > _LONG_LIFE:
-            warn(
-                f"life expectancy reaches {lengths.max():.1e} steps at {where}, so rounding leaves only about "
-                f"{15 - np.log10(lengths.max()):.0f} correct digits. Check that survival should be so near 1."
-            )
+        check_longest_life(core, self.resolvent, "dies")
 
     def endless(self, paying: Array) -> Array:
         """A mask of the states whose total is infinite, if a visit to a state in `paying` adds to it."""

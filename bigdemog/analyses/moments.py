@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 #: A variance this small beside the second moment is what rounding leaves of zero.
 NO_VARIANCE = 1e-12
+_SUBTRACT = "If all get a large fixed reward, leave it out."
 
 
 class Moments:
@@ -96,6 +97,12 @@ def variance(first: Value, second: Value) -> Value:
     return zeroed(difference, plain(difference) <= NO_VARIANCE * plain(second))
 
 
+def _skewness_is_lost(first: Value, second: Value) -> Any:
+    """Whether the rounding error of the third moment is over 1e-4 of the skewness, or of 1."""
+    spread = variance(plain(first), plain(second))
+    return 1e-15 * np.abs(plain(first)) ** 3 > 1e-4 * np.maximum(spread**1.5, spread * (spread < 1))
+
+
 def skewness(first: Value, second: Value, third: Value) -> Value:
     return (third - 3 * first * second + 2 * first**3) / variance(first, second) ** 1.5
 
@@ -135,7 +142,10 @@ class Outcome(Result):
     @scalar
     def variance(self) -> Value:
         """The variance for the cohort, including that among its starting states."""
-        return variance(*self._mixed(2))
+        found = variance(*self._mixed(2))
+        if found == 0 and self._moments.payment.may_be_offset and self._mixed(1)[0] != 0:
+            self._warn_once(f"the variance is 0, or under {NO_VARIANCE:g} of the squared mean. {_SUBTRACT}")
+        return found
 
 
 class Total(Outcome):
@@ -144,8 +154,11 @@ class Total(Outcome):
     @scalar
     def skewness(self) -> Value:
         """The third central moment over the variance to the power 3/2."""
-        if variance(*self._mixed(2, np.nan)) == 0:
+        first, second = self._mixed(2, np.nan)
+        if variance(first, second) == 0:
             raise Undefined(f"{self._moments.payment.name} has no variance, and so no skewness.")
+        if _skewness_is_lost(first, second):
+            raise Undefined(f"the skewness is lost in rounding, since the spread is tiny beside the mean. {_SUBTRACT}")
         return skewness(*self._mixed(3))
 
     @per_state
@@ -162,12 +175,14 @@ class Total(Outcome):
     def skewness_by_state(self) -> Value:
         """The skewness from each starting state; NaN, with a warning, where there is no variance."""
         moments, space = self._moments, self._calculus.space
-        fixed = (variance(moments[1], moments[2]) == 0) & ~moments.endless
+        fixed = ((variance(moments[1], moments[2]) == 0) | _skewness_is_lost(moments[1], moments[2])) & ~moments.endless
         with np.errstate(all="ignore"):
             values = np.where(fixed | moments.endless, np.nan, skewness(moments[1], moments[2], moments[3]))
         if fixed.any():
             where = f"{space.count(fixed)}, first at {space.state(fixed.argmax())}"
-            raise Undefined(f"{moments.payment.name} has no variance, and so no skewness, in {where}.", values)
+            raise Undefined(
+                f"{moments.payment.name} has no variance, or too little for a skewness, in {where}.", values
+            )
         if moments.endless.any():
             raise Undefined(moments.why_endless, values)
         return values

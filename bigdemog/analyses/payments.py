@@ -96,6 +96,8 @@ class Payment(ABC):
     name: str
     #: Equal for equal payments, so that their moments are shared; None if they are not.
     key: str | None = None
+    #: Whether a user's large constant could hide the variance.
+    may_be_offset = False
 
     @abstractmethod
     def parts(self, calculus: Calculus) -> Sequence[Part]: ...

@@ -29,16 +29,17 @@ def means(calculus: Calculus, n: Array, steps: int) -> Iterator[Array]:
         yield n
 
 
-def total_variances(calculus: Calculus, n0: Array, weights: Array, steps: int) -> Array:
-    """The variance of weights′n at times 0 … steps, in a known sequence of environments, without forming G."""
+def total_moments(calculus: Calculus, n0: Array, weights: Array, steps: int) -> tuple[Array, Array]:
+    """The mean and variance of weights′n over time, in a known sequence of environments, without forming G."""
     memory.require(16.0 * len(n0) * steps, f"{steps:,} steps of {len(n0):,} states", "Ask for fewer steps.")
     path, variances = np.array(list(means(calculus, n0, steps))), np.zeros(steps + 1)
+    mean = path @ weights
     for ahead in range(1, steps + 1):
         # Chance at time τ adds this much to the variance at time τ + ahead.
         q = sum(contribution_variance(calculus, calculus.next_environment(weights, calculus.space.environments)))
         variances[ahead:] += path[: steps + 1 - ahead] @ q
         weights = calculus.core.A.apply(weights, transposed=True)
-    return variances
+    return mean, variances
 
 
 class _Year:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -88,23 +87,20 @@ class LifetimeReproduction(Total):
         solve = calculus.solver(next(for_survivors) * mortal)
         finite = 1 - self._start @ calculus.N(1.0 * (~mortal & self._moments.endless), True) if not mortal.all() else 1
         chances: list[float] = []
-        broods_of: list[Array] = []
-        onward: deque[Array] = deque()
+        # Row j of `sizes` is a survivor's chance of j + 1 offspring. `onward` holds U′ times the latest coefficients.
+        sizes, onward = np.zeros((0, size)), np.zeros((0, size))
         for number in range(MOST_OFFSPRING + 1 if most is None else whole_number(most, "most", least=0) + 1):
             if number and (found := next(for_survivors, None)) is not None:
-                memory.require(16.0 * size * number, f"the distribution up to {number} offspring", "Ask for fewer.")
-                broods_of.append(found * mortal)
-            while len(onward) > len(broods_of):
-                onward.pop()
-            b = dying * next(for_dead, 0.0) + (barren if number == 0 else 0.0)
-            for brood, later in zip(broods_of, onward, strict=True):
-                b += brood * later
+                memory.require(24.0 * size * number, f"the distribution up to {number} offspring", "Ask for fewer.")
+                sizes = np.vstack([sizes, found * mortal])
+            onward = onward[: len(sizes)]
+            b = dying * next(for_dead, 0.0) + (barren if number == 0 else 0.0) + np.einsum("js,js->s", sizes, onward)
             by_state = np.maximum(solve(b, True), 0)
             chances.append(float(self._start @ by_state))
             finite -= chances[-1]
             if most is None and finite < _LEFT_OUT:
                 break
-            onward.appendleft(calculus.U(by_state, transposed=True))
+            onward = np.vstack([calculus.U(by_state, transposed=True), onward])
         else:
             if most is None:
                 warn(

@@ -117,7 +117,7 @@ class Reward(Immutable):
 
 
 class Rewards(Payment):
-    name = "the reward"
+    name, may_be_offset = "the reward", True
 
     def __init__(self, given: Any) -> None:
         self._rewards = list(given) if isinstance(given, list | tuple) else [given]

@@ -116,10 +116,16 @@ class SharedYears:
         """Σ_d π_d D[e, d] / (v_d′w)^power, for each of this year's environments e."""
         return self.step(divided(self.mix, self.stock**power), False)
 
-    def value_of(self, n0: Any, environment: Any = None) -> Value:
-        """The total reproductive value of some counts."""
-        first = self.mix if environment is None else first_environment(self._calculus, environment)
-        return (first * self.now * counts(self._calculus.space, n0)).sum()
+    def values_of(self, n0: Any, environment: Any = None) -> tuple[Value, Value]:
+        """Chances, and the total reproductive value of some counts in each case, as vectors.
+
+        The cases are the first environments if something is said of them, and otherwise last year's.
+        """
+        chances, worth = (
+            (self.mix, self.v) if environment is None else (first_environment(self._calculus, environment), self.now)
+        )
+        values = (worth * counts(self._calculus.space, n0)).sum(axis=self.individual, keepdims=True)
+        return chances.reshape(-1), values.reshape(-1)
 
     @cached_property
     def mean_v(self) -> Value:

@@ -10,7 +10,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.demographic import demographic_variance_of
-from bigdemog.analyses.environmental import EnvironmentalVariance
+from bigdemog.analyses.environmental import EnvironmentalVariance, large_noise
 from bigdemog.analyses.randomness import Years, generator
 from bigdemog.analyses.result import Result, method, scalar
 from bigdemog.analyses.shared_years import checked_years, shared_years, within_year
@@ -19,9 +19,6 @@ from bigdemog.errors import InputError, warn
 from bigdemog.model.inputs import finite_array, whole_number
 from bigdemog.model.model import Model, core_of
 from bigdemog.operators.product import Product
-
-#: Above this environmental variance on the log scale, growth varies by over 30% a year.
-LARGE_NOISE = 0.1
 
 
 class SimulatedGrowth(Result):
@@ -132,9 +129,6 @@ class StochasticGrowth(Result):
 def stochastic_growth(model: Model) -> StochasticGrowth:
     """The stochastic growth rate: its small-noise approximation, by population size, and by simulation."""
     calculus = checked_years(core_of(model))
-    if (noise := EnvironmentalVariance(calculus).on_log_scale) > LARGE_NOISE:
-        warn(
-            f"the environmental variance is {noise:.3g} on the log scale, which is not small, so the small-noise "
-            "approximation may be far off. Use .simulated()."
-        )
+    if reason := large_noise(calculus, EnvironmentalVariance(calculus).on_log_scale):
+        warn(f"{reason}, so the small-noise approximation may be far off. Use .simulated().")
     return StochasticGrowth(calculus)

@@ -172,10 +172,10 @@ class PoissonLognormal(NegativeBinomial):
         offset, width = count * variance - pull, np.sqrt(variance / (1 + pull))
         total: Any = 0.0
         with np.errstate(over="ignore"):
-            for u in np.linspace(-5, 3.5, 171):
+            for u in np.array_split(np.linspace(-5, 3.5, 171)[:, None], min(171, 1 + np.size(width) // 1000)):
                 t = offset + width * np.sinh(u)
                 exponent = count * (centre + t) - np.exp(centre + t) - special.gammaln(count + 1)
-                total = total + np.exp(exponent - t**2 / (2 * variance)) * np.cosh(u)
+                total = total + (np.exp(exponent - t**2 / (2 * variance)) * np.cosh(u)).sum(axis=0)
         return np.where(self.mean > 0, total * 0.05 * width / np.sqrt(2 * np.pi * variance), count == 0)
 
     def some(self, y: Any) -> Any:

@@ -84,6 +84,8 @@ def test_extinction_in_a_periodic_environment():
     found = bd.branching(bd.Model({"year": bd.Environment.periodic(2)}, survival=bd.Kernel([0.5, 0.8])))
     assert_allclose(found.extinction_probability(2, [0, 1, 2], environment=1), [0, 0.2**2, 0.6**2])
     assert_allclose(found.extinction_probability(2, 1), (0.5**2 + 0.2**2) / 2)
+    assert found.extinction_probability(2, 10**9) == 1
+    assert_allclose(found.variance(10, 1)[-1], (2.5 + 1.6) / 2 + 1.5**2)
 
 
 def test_fixation_in_a_wright_fisher_population():

@@ -101,9 +101,10 @@ def test_no_noise_and_no_extinction():
 
 def test_counts_are_weighted_by_reproductive_value():
     found = bd.diffusion(bd.example("engen_four_ages"))
+    n0 = dict.fromkeys(range(4), 50)
     assert_allclose(found.extinction_probability([50] * 4, 60), found.extinction_probability(232.6192506, 60))
-    poor, good = (found.extinction_probability({0: 100}, 60, environment=year) for year in ("poor", "good"))
-    assert good < found.extinction_probability({0: 100}, 60) < poor
+    poor, good = (found.extinction_probability(n0, 60, environment=year) for year in ("poor", "good"))
+    assert good < found.extinction_probability(n0, 60) < poor
 
 
 def test_a_model_divides_its_variance_by_lambda_squared():
@@ -136,3 +137,44 @@ def test_large_fluctuations_warn():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(bd.BigdemogError, match=message):
         call()
+
+
+def test_the_risk_is_averaged_over_the_phases_of_a_cycle():
+    model = bd.Model(
+        {"e": bd.Environment.periodic(2), "age": bd.Ages(2)},
+        survival=bd.Kernel("0.5 * (e == 0)"),
+        reproduction=bd.Kernel("2.4 * age * (e == 1)"),
+    )
+    assert_allclose([each(model).extinction_probability([200, 0]) for each in (bd.diffusion, bd.branching)], 0.5, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("environment", "fecundity", "message"),
+    [
+        (bd.Environment([[0.999, 0.001], [0.001, 0.999]]), "exp(0.002 * e)", "last about 500 steps"),
+        (bd.Environment([0.99, 0.01]), "1.02 * (e == 0)", "worst year leaves only 0"),
+    ],
+)
+def test_long_spells_and_catastrophes_warn(environment, fecundity, message):
+    model = bd.Model({"e": environment}, survival=[], reproduction=bd.Kernel(fecundity))
+    for analysis in (bd.diffusion, bd.stochastic_growth):
+        with pytest.warns(bd.BigdemogWarning, match=message):
+            analysis(model)
+
+
+def test_a_first_year_that_matters_much_warns():
+    survival = bd.Kernel("ifelse(age == 0, 0.7 - 0.65 * e, 0.8)")
+    model = bd.Model(
+        {"e": bd.Environment([0.8, 0.2]), "age": bd.Ages(2, True)}, survival=survival, reproduction=bd.Kernel("age / 2")
+    )
+    with pytest.warns(bd.BigdemogWarning, match="first year"):
+        bd.diffusion(model).extinction_probability([100, 0])
+
+
+def test_many_times_at_once_agree_with_a_few():
+    found = three(0.01, 0.5, 0.01)
+    assert_allclose(
+        found.extinction_probability(50, np.arange(3000))[[7, 90, 2500]],
+        found.extinction_probability(50, [7, 90, 2500]),
+        atol=2e-6,
+    )

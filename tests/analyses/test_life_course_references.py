@@ -75,7 +75,7 @@ def test_lomatium_in_a_fire_chain():
     assert_allclose([found.mean, found.within, found.between], [0.70225, 6.5937, 0.01764], 3e-4)
 
 
-@pytest.mark.filterwarnings("ignore:survival exceeds 1")
+@pytest.mark.filterwarnings("ignore:survival exceeds 1", "ignore:the entropy leaves out")
 @pytest.mark.parametrize("name", reference.R_MATRICES)
 def test_popbio_and_rage(name):
     given, R = reference.r_matrix(name)

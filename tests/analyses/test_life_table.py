@@ -41,3 +41,10 @@ def test_a_cohort_that_never_dies_out():
         table = bd.life_table(bd.Model.from_matrices([[0, 0], [0.5, 1]]))
         assert math.isnan(table.entropy)
     assert list(table.survivorship) == [1, 0.5]
+
+
+def test_entropy_is_that_of_the_whole_life_however_few_rows_are_shown():
+    model = bd.Model.from_matrices([[0, 0], [0.5, 0.9]])
+    assert_allclose(bd.life_table(model, ages=3).discrete_entropy, 4 / 3)
+    with pytest.warns(bd.BigdemogWarning, match="leaves out"):
+        assert bd.life_table(model, until=0.3).discrete_entropy < 1

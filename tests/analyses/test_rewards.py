@@ -127,3 +127,22 @@ def test_states_that_never_die():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(bd.BigdemogError, match=message):
         call(bd.example("right_whale"))
+
+
+def test_an_arrival_too_slow_for_double_precision_is_refused():
+    model = bd.Model({"size": bd.Mesh(0, 10, 300)}, survival=bd.Kernel(1, size=bd.Normal("0.6 + 0.9 * size", 0.2)))
+    with pytest.raises(bd.BigdemogError, match="almost never dies or gets there"):
+        bd.first_passage(model, "size > 9.9")
+
+
+def test_moments_that_a_huge_constant_hides_are_not_given_in_silence():
+    def total(constant):
+        return bd.lifetime_reward(
+            bd.Model.from_matrices([[0, 0], [0.5, 0.6]]), [bd.Reward(constant, on="death"), bd.Reward(1)]
+        )
+
+    assert_allclose(total(1e3).skewness, total(0).skewness, 1e-5)
+    with pytest.warns(bd.BigdemogWarning, match="lost in rounding"):
+        assert math.isnan(total(1e5).skewness)
+    with pytest.warns(bd.BigdemogWarning, match="large fixed reward"):
+        total(1e8)
