@@ -9,7 +9,9 @@ __all__ = [
     "Ages",
     "BigdemogError",
     "BigdemogWarning",
+    "Ceiling",
     "Classes",
+    "Driver",
     "Environment",
     "Fluctuations",
     "Kernel",
@@ -18,11 +20,14 @@ __all__ = [
     "Normal",
     "Offspring",
     "Reward",
+    "Vacancies",
     "branching",
     "by_environment",
+    "climate_sensitivity",
     "demographic_variance",
     "diffusion",
     "environmental_variance",
+    "equilibrium",
     "estimate",
     "example",
     "first_passage",
@@ -37,9 +42,12 @@ __all__ = [
     "longevity",
     "ltre",
     "maturity",
+    "project",
     "random_ltre",
     "renewal",
+    "simulate",
     "stochastic_growth",
+    "sweep",
     "variance_components",
     "visits",
 ]
@@ -67,6 +75,7 @@ _HOMES = {
     "Reward": "analyses.rewards",
     "lifetime_reward": "analyses.rewards",
     "stochastic_growth": "analyses.stochastic_growth",
+    "sweep": "analyses.sweep",
     "fundamental_matrix": "analyses.visits",
     "visits": "analyses.visits",
     "BigdemogError": "errors",
@@ -76,12 +85,19 @@ _HOMES = {
     "Ages": "model.axes",
     "Classes": "model.axes",
     "Normal": "model.distributions",
+    "Driver": "model.drivers",
     "Environment": "model.environment",
     "Fluctuations": "model.fluctuations",
     "Kernel": "model.kernel",
     "Mesh": "model.mesh",
     "Model": "model.model",
     "Offspring": "model.offspring",
+    "Ceiling": "model.regulation",
+    "Vacancies": "model.regulation",
+    "climate_sensitivity": "simulation.climate",
+    "simulate": "simulation.simulation",
+    "equilibrium": "simulation.skeleton",
+    "project": "simulation.skeleton",
 }
 
 if TYPE_CHECKING:
@@ -103,18 +119,24 @@ if TYPE_CHECKING:
     from bigdemog.analyses.reproduction import lifetime_reproduction
     from bigdemog.analyses.rewards import Reward, lifetime_reward
     from bigdemog.analyses.stochastic_growth import stochastic_growth
+    from bigdemog.analyses.sweep import sweep
     from bigdemog.analyses.visits import fundamental_matrix, visits
     from bigdemog.errors import BigdemogError, BigdemogWarning
     from bigdemog.files.gallery import example
     from bigdemog.files.model_file import load
     from bigdemog.model.axes import Ages, Classes
     from bigdemog.model.distributions import Normal
+    from bigdemog.model.drivers import Driver
     from bigdemog.model.environment import Environment
     from bigdemog.model.fluctuations import Fluctuations
     from bigdemog.model.kernel import Kernel
     from bigdemog.model.mesh import Mesh
     from bigdemog.model.model import Model
     from bigdemog.model.offspring import Offspring
+    from bigdemog.model.regulation import Ceiling, Vacancies
+    from bigdemog.simulation.climate import climate_sensitivity
+    from bigdemog.simulation.simulation import simulate
+    from bigdemog.simulation.skeleton import equilibrium, project
 else:
 
     def __getattr__(name: str) -> object:

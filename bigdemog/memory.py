@@ -8,6 +8,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from bigdemog.errors import InputError, TooLargeError
 
 _ASSUMED = 16e9
@@ -56,3 +58,12 @@ def require(size: float, what: str, remedy: str) -> None:
         raise TooLargeError(
             f"{what} needs about {readable(size)} of memory, and {readable(available())} is available. {remedy}"
         )
+
+
+@cache
+def reuse_freed_blocks() -> None:
+    """Have glibc keep freed arrays of up to 32 MB for reuse, and not map and clear fresh pages for each temporary.
+
+    It raises its own thresholds to the size of the largest block that was freed. Elsewhere this does nothing.
+    """
+    np.empty(32 * 2**20 - 2**16, np.uint8)

@@ -6,24 +6,29 @@ With both variances on the log scale and s = r − σ_e²/2, ln N has drift s �
 from __future__ import annotations
 
 from functools import cache, cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.demographic import demographic_variance_of
+from bigdemog.analyses.diffusion_paths import sample_paths
 from bigdemog.analyses.environmental import LARGE_NOISE, EnvironmentalVariance, large_noise
 from bigdemog.analyses.hitting_times import Passage
-from bigdemog.analyses.result import Result, Undefined, method, scalar
+from bigdemog.analyses.randomness import generator
+from bigdemog.analyses.result import Result, Undefined, method, scalar, series
 from bigdemog.analyses.shared_years import checked_years, shared_years
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.model.axes import Classes
-from bigdemog.model.inputs import number, real_array
+from bigdemog.model.inputs import number, real_array, whole_number
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.quantities import Quantity
 from bigdemog.tracing.traced import plain
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 _NUMBERS = ("log_growth", "demographic_variance", "environmental_variance")
 _FAST = 0.25
@@ -194,6 +199,15 @@ class Diffusion(Result):
             return float(np.exp(brentq(excess, low, high, xtol=1e-8)))
 
         return np.vectorize(quantile, otypes=[float])(shares)
+
+    def paths(
+        self, n0: Any, steps: int, replicates: int = 1000, seed: Any = None, *, threshold: float = 1
+    ) -> DataArray:
+        """Sample paths of total reproductive value. One that reaches `threshold` is 0 from then on."""
+        rng, (chances, sizes) = generator(seed), np.array(self._starts(n0, None)).T
+        starts = rng.choice(sizes, whole_number(replicates, "replicates"), p=chances / chances.sum())
+        found = sample_paths(rng, starts, whole_number(steps, "steps", least=0), self._numbers, _threshold(threshold))
+        return series(found, "reproductive_value", replicate=np.arange(len(found)), time=np.arange(found.shape[1]))
 
 
 def diffusion(

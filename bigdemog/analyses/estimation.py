@@ -6,7 +6,8 @@ by C − T. That is unbiased for the variances within a year, whatever the years
 
 from __future__ import annotations
 
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,12 +24,14 @@ from bigdemog.model.inputs import brief, number, whole_number
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.offspring import Offspring
+from bigdemog.parallel import spread
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataArray
 
 _COMPONENTS = ("survival", "fecundity", "survival_variance", "offspring_variance", "covariance")
+_BATCH = 50
 _RESAMPLING = ("records", "years")
 
 
@@ -89,6 +92,17 @@ def _leslie(labels: Array, components: Array, open_ended: bool) -> Model:
     )
 
 
+def _resampled(records: _Records, unit: str, open_ended: bool, streams: list[np.random.Generator]) -> list[list[float]]:
+    """λ, σ_d² and the components for one bootstrap sample from each stream, less those that give no model."""
+    rows = []
+    for rng in streams:
+        components = records.components(records.resampled(rng, unit))
+        with suppress(InputError), quietly():
+            calculus = Calculus(core_of(_leslie(records.labels, components, open_ended)))
+            rows.append([calculus.perron()[0], DemographicVariance(calculus)._total(), *components.ravel()])
+    return rows
+
+
 class Estimate(Result):
     """What individual records say of a population, from `estimate`."""
 
@@ -118,29 +132,33 @@ class Estimate(Result):
         return DataFrame({"records": np.bincount(records.classes), **columns}, Index(records.labels, name="age"))
 
     def intervals(
-        self, level: float = 0.95, *, replicates: int = 1000, resample: str | None = None, seed: Any = 0
+        self,
+        level: float = 0.95,
+        *,
+        replicates: int = 1000,
+        resample: str | None = None,
+        seed: Any = 0,
+        workers: Any = None,
+        client: Any = None,
     ) -> DataArray:
         """Bootstrap percentile intervals for λ, σ_d² and each class's components.
 
         `resample` is "records", within each class, which takes the years as given; or whole "years", which
         allows for their variation too. The default is "years" if there are at least five.
+        `workers` and `client` are as for `simulate`.
         """
         resample = resample or ("years" if self._records.years.max() >= 4 else "records")
         if resample not in _RESAMPLING:
             raise unknown("unit of resampling", resample, _RESAMPLING)
         if not 0 < number(level, "level") < 1:
             raise InputError(f"level is {level}. Give a share between 0 and 1, such as 0.95.")
-        records, rng, rows = self._records, generator(seed), []
+        records = self._records
         if resample == "years" and records.years.max() == 0:
             raise InputError('the records cover one year. Use resample="records".')
-        for _ in range(whole_number(replicates, "replicates", least=2)):
-            components = records.components(records.resampled(rng, resample))
-            try:
-                with quietly():
-                    calculus = Calculus(core_of(_leslie(records.labels, components, self._open_ended)))
-                    rows.append([calculus.perron()[0], DemographicVariance(calculus)._total(), *components.ravel()])
-            except InputError:
-                continue
+        streams = generator(seed).spawn(whole_number(replicates, "replicates", least=2))
+        batches = [streams[start : start + _BATCH] for start in range(0, len(streams), _BATCH)]
+        task = partial(_resampled, records, resample, self._open_ended)
+        rows = [row for batch in spread(task, batches, workers, client) for row in batch]
         if len(rows) < 2:
             raise InputError("the resamples give no usable model. Add records, or pool classes with `last_class`.")
         if len(rows) < replicates:

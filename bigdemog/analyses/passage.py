@@ -13,10 +13,10 @@ from bigdemog.analyses.lives import require_probabilities
 from bigdemog.analyses.moments import variance
 from bigdemog.analyses.result import Result, Undefined, per_state, scalar
 from bigdemog.analyses.start import Start
-from bigdemog.analyses.states import state_mask
 from bigdemog.arrays import Array
 from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
+from bigdemog.model.states import state_mask
 from bigdemog.operators import graph
 from bigdemog.tracing.traced import zeroed
 

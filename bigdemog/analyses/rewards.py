@@ -14,13 +14,13 @@ from bigdemog.analyses.longevity import OnePerStep
 from bigdemog.analyses.moments import Total
 from bigdemog.analyses.payments import ByFate, Part, Payment, Term
 from bigdemog.analyses.reproduction import OffspringPerStep
-from bigdemog.analyses.states import state_mask
 from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model
 from bigdemog.model.projection import in_engine_order, sparse_matrix
 from bigdemog.model.quantities import Quantity
+from bigdemog.model.states import state_mask
 from bigdemog.tracing.traced import plain
 
 OCCASIONS = ("step", "survival", "death", "transition")

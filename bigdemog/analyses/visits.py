@@ -15,11 +15,11 @@ from bigdemog.analyses.lives import require_probabilities
 from bigdemog.analyses.moments import Total
 from bigdemog.analyses.payments import ByFate, Part, Payment
 from bigdemog.analyses.start import weights_by_state
-from bigdemog.analyses.states import state_mask
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.projection import StateOperator
+from bigdemog.model.states import state_mask
 
 
 class FundamentalMatrix(StateOperator):

@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> int:
     """An analysis that fails does not stop the others, but makes the exit status 1."""
     results, errors = {}, {}
     with reported_warnings() as warned:
-        model = model_from(options)
+        model = model_from(options)[0]
         chosen = sections(model, options)
         for name, section in chosen.items():
             try:

@@ -10,36 +10,81 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from bigdemog import __version__
 from bigdemog.errors import BigdemogError
 
-_EXAMPLES = """examples:
-  bigdemog analyze soay_sheep
-  bigdemog analyze my_model.toml --set s0=1.2 --cells size=2000 --json
-"""
+_EXAMPLES = {
+    "analyze": (
+        "bigdemog analyze soay_sheep",
+        "bigdemog analyze my_model.toml --set s0=1.2 --cells size=2000 --json",
+    ),
+    "simulate": ("bigdemog simulate right_whale --n0 50 --steps 100 --seed 1 --output runs.csv",),
+}
+
+
+def _style(*commands: str) -> dict[str, Any]:
+    examples = "".join(f"\n  {line}" for command in commands for line in _EXAMPLES[command])
+    return {"epilog": f"examples:{examples}", "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _model_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="the path of a model file, or a name from the gallery")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
+    add("--cells", action="append", default=[], metavar="AXIS=N", help="change the cells of a mesh")
+    add("--solver", help="how to solve: auto, substitution, lu, band, krylov or amg")
+
+
+def _worker_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--workers", type=int, metavar="N", help="use this many local processes")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask cluster with this scheduler")
+
+
+def _analyze_arguments(command: argparse.ArgumentParser) -> None:
+    _model_arguments(command)
+    add = command.add_argument
+    add("--start", action="append", default=[], metavar="AXIS=LABEL", help="where the cohort starts")
+    add("--by", action="append", default=[], metavar="AXIS", help="groups for variance components")
+    add("--n0", type=float, metavar="N", help="give the risk of extinction from this population size")
+    add("--sensitivity", action="store_true", help="rank the parameters for each outcome")
+    add("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
+    add("--json", action="store_true", help="print results as JSON, by analysis and field")
+
+
+def _simulate_arguments(command: argparse.ArgumentParser) -> None:
+    _model_arguments(command)
+    add = command.add_argument
+    add(
+        "--n0", default="100", metavar="COUNTS", help="a total (default 100), counts such as 10,5,4, or adult=20,calf=5"
+    )
+    add("--steps", type=int, default=100, metavar="N", help="default 100")
+    add("--replicates", type=int, default=1000, metavar="N", help="default 1000")
+    add("--seed", type=int, metavar="N", help="default: one is drawn, and printed")
+    add("--threshold", type=float, default=0, metavar="N", help="the total at which a replicate is extinct")
+    add("--environment", action="append", default=[], metavar="AXIS=LABEL", help="the first environment")
+    add("--no-demographic-noise", action="store_true", help="let counts follow their expectations")
+    add("--no-environmental-noise", action="store_true", help="hold rates at their means")
+    add("--summary", action="store_true", help="keep means, quantiles and extinctions, and no single replicates")
+    add("--output", "-o", metavar="FILE", help="a .csv or .nc file; an interrupted run with one can be resumed")
+    _worker_arguments(command)
+
+
+_COMMANDS = {
+    "analyze": ("print the main results for a model", _analyze_arguments),
+    "simulate": ("simulate finite populations", _simulate_arguments),
+}
 
 
 def _parser() -> argparse.ArgumentParser:
-    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = argparse.ArgumentParser(
-        prog="bigdemog",
-        description="Analyse large structured population models.",
-        **style,  # type: ignore[arg-type]
+        "bigdemog", description="Analyse large structured population models.", **_style(*_EXAMPLES)
     )
     parser.add_argument("--version", action="version", version=f"bigdemog {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    analyze = commands.add_parser("analyze", help="print the main results for a model", **style)  # type: ignore[arg-type]
-    analyze.add_argument("model", metavar="MODEL", help="the path of a model file, or a name from the gallery")
-    analyze.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
-    analyze.add_argument("--cells", action="append", default=[], metavar="AXIS=N", help="change the cells of a mesh")
-    analyze.add_argument("--start", action="append", default=[], metavar="AXIS=LABEL", help="where the cohort starts")
-    analyze.add_argument("--by", action="append", default=[], metavar="AXIS", help="groups for variance components")
-    analyze.add_argument("--n0", type=float, metavar="N", help="give the risk of extinction from this population size")
-    analyze.add_argument("--sensitivity", action="store_true", help="rank the parameters for each outcome")
-    analyze.add_argument("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
-    analyze.add_argument("--solver", help="how to solve: auto, substitution, lu, band, krylov or amg")
-    analyze.add_argument("--json", action="store_true", help="print results as JSON, by analysis and field")
+    for name, (purpose, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=purpose, description=purpose, **_style(name)))
     return parser
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import hashlib
 import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from bigdemog.errors import BigdemogWarning, InputError, unknown
 from bigdemog.files import gallery
-from bigdemog.files.model_file import load
+from bigdemog.files.model_file import read_model
 from bigdemog.model.model import Model
 
 
@@ -28,14 +30,27 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
     return values
 
 
-def model_from(options: argparse.Namespace) -> Model:
+def model_from(options: argparse.Namespace) -> tuple[Model, str]:
+    """The model, and a digest of everything that states it."""
     path = options.model
     if not os.path.isfile(path) and not any(mark in path for mark in "./\\"):
         if path not in gallery.files():
             raise unknown("file or gallery model", path, gallery.files())
         path = gallery.files()[path]
-    model = load(path, parameters=_assignments(options.set, "--set"), cells=_assignments(options.cells, "--cells"))
-    return model.with_solver(options.solver) if options.solver else model
+    changes = _assignments(options.set, "--set"), _assignments(options.cells, "--cells")
+    model, files = read_model(Path(path), *changes)
+    digest = hashlib.sha256(repr(changes).encode())
+    for file in files:
+        digest.update(file.read_bytes())
+    return model.with_solver(options.solver) if options.solver else model, digest.hexdigest()
+
+
+def label_from(model: Model, axis: str, text: str) -> Any:
+    """A label as typed: a number, unless the axis has names."""
+    if axis in model.axes and model.axes[axis].labels.dtype.kind != "U":
+        with suppress(ValueError):
+            return float(text)
+    return text.strip()
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from bigdemog.analyses.result import Result
 from bigdemog.analyses.rewards import OUTCOMES
 from bigdemog.analyses.start import Start
 from bigdemog.analyses.stochastic_growth import stochastic_growth
+from bigdemog.command.models import label_from
 from bigdemog.errors import unknown
 from bigdemog.model.axes import Labelled
 from bigdemog.model.model import Model, core_of
@@ -58,13 +59,7 @@ def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:
 
 
 def _start(model: Model, texts: list[str]) -> dict[str, Any] | None:
-    start: dict[str, Any] = {}
-    for name, _, label in (text.partition("=") for text in texts):
-        try:
-            named = name in model.axes and model.axes[name].labels.dtype.kind == "U"
-            start[name] = label if named else float(label)
-        except ValueError:
-            start[name] = label
+    start = {name: label_from(model, name, label) for name, _, label in (text.partition("=") for text in texts)}
     Start(core_of(model).space, start)
     return start or None
 

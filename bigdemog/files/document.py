@@ -20,7 +20,7 @@ MOST_NESTING = 20
 Key = tuple[str | int, ...]
 _HEADER = re.compile(r"\s*(\[\[?)\s*([\w.\"' -]+?)\s*\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"\s*([\w.\"' -]+?)\s*=")
-_KINDS: dict[type, str] = {dict: "a table", list: "a list", str: "text in quotes"}
+_KINDS: dict[type, str] = {dict: "a table", list: "a list", str: "text in quotes", bool: "true or false"}
 
 
 def _key_lines(text: str) -> dict[Key, int]:

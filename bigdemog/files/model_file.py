@@ -9,13 +9,14 @@ from typing import Any
 
 from bigdemog.errors import InputError, unknown
 from bigdemog.files.document import Entry
+from bigdemog.files.dynamics import dynamics_from
 from bigdemog.files.matrix_files import read_matrix
 from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.distributions import Normal
 from bigdemog.model.environment import Environment
 from bigdemog.model.expressions import Expression
 from bigdemog.model.fluctuations import Fluctuations
-from bigdemog.model.formulas import Formula
+from bigdemog.model.formulas import POPULATION, Formula
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.matrices import MatrixList, matrix_rule
@@ -29,6 +30,7 @@ MOST_DEFINITIONS = 200
 
 _TEXTS = ("name", "description", "source", "solver")
 _SECTIONS = ("parameters", "definitions", "reproduction", "offspring", "fluctuations")
+_DYNAMIC = ("drivers", "correlations", "totals", "regulation")
 _DISTRIBUTIONS: dict[str, tuple[Callable[..., MoveRule], tuple[str, ...]]] = {"normal": (Normal, ("mean", "sd"))}
 _CHAINS: dict[str, Callable[..., Environment]] = {
     "matrix": Environment.markov,
@@ -48,8 +50,13 @@ class _Reader:
                 f"{root.path}: the format is {'not stated' if stated is None else brief(stated)}. {remedy}"
             )
         self._root = root
-        self._top = root.fields(("format", "axes", "survival"), (*_TEXTS, *_SECTIONS))
-        self._known = [*self._section("axes"), *self._section("parameters")]
+        self._top = root.fields(("format", "axes", "survival"), (*_TEXTS, *_SECTIONS, *_DYNAMIC))
+        self._known = [
+            POPULATION,
+            *(name for each in ("axes", "parameters", "drivers", "totals") for name in self._section(each)),
+        ]
+        #: Every file that was read.
+        self.files = [root.path]
         self._definitions: dict[str, Expression] = {}
 
     def _section(self, name: str) -> dict[str, Entry]:
@@ -71,6 +78,7 @@ class _Reader:
             **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
             **{name: texts[name] for name in ("name", "solver") if name in texts},
             "offspring": self._offspring(self._top["offspring"]) if "offspring" in self._top else "poisson",
+            **dynamics_from(self._top, self._value),
             "fluctuations": self._fluctuations(self._top["fluctuations"]) if "fluctuations" in self._top else None,
         }
 
@@ -97,6 +105,7 @@ class _Reader:
         name, folder = entry.expect(str).replace("\\", "/"), entry.path.parent.resolve()
         if "\0" in name or not (folder / name).resolve().is_relative_to(folder):
             raise InputError(f"{name!r} is outside the model file's folder. Move it beside the model file, or below.")
+        self.files.append(folder / name)
         return read_matrix(folder / name)
 
     def _numbers(self, entry: Entry) -> Any:
@@ -136,7 +145,7 @@ class _Reader:
         return [self._kernel(each) for each in (entry.elements() if isinstance(entry.value, list) else [entry])]
 
     def _kernel(self, entry: Entry) -> Kernel:
-        fields = entry.fields((), ("rate", "moves", "offspring"))
+        fields = entry.fields((), ("rate", "moves", "offspring", "after_survival"))
         if not fields:
             raise InputError(f"{entry.place}: the kernel is empty. Give it a rate, moves, or both.")
         moves = {}
@@ -148,6 +157,8 @@ class _Reader:
         with entry.blamed():
             kernel = Kernel(self._rate(fields["rate"]) if "rate" in fields else 1, **moves)
         kernel._name = entry.place
+        if "after_survival" in fields and fields["after_survival"].expect(bool):
+            kernel = kernel.after_survival()
         return kernel.with_offspring(self._offspring(fields["offspring"])) if "offspring" in fields else kernel
 
     def _offspring(self, entry: Entry) -> Offspring:
@@ -213,9 +224,15 @@ def load(
     """
     if not isinstance(path, str | PathLike):
         raise InputError(f"the path is {brief(path)}. Give the path of a model file.")
-    root = Entry.read(Path(path))
-    definition = _Reader(root).definition()
-    definition["parameters"] = changed_parameters(definition["parameters"], parameters or {})
-    definition["axes"] = changed_cells(definition["axes"], cells or {})
+    return read_model(Path(path), parameters or {}, cells or {})[0]
+
+
+def read_model(path: Path, parameters: Mapping[str, Any], cells: Mapping[str, int]) -> tuple[Model, list[Path]]:
+    """The model, and the files that state it."""
+    root = Entry.read(path)
+    reader = _Reader(root)
+    definition = reader.definition()
+    definition["parameters"] = changed_parameters(definition["parameters"], parameters)
+    definition["axes"] = changed_cells(definition["axes"], cells)
     with root.blamed():
-        return Model(**definition)
+        return Model(**definition), reader.files

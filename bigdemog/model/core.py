@@ -10,6 +10,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
+from bigdemog.model.dynamics import Dynamics
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.offspring import Offspring
@@ -40,13 +41,15 @@ class Core:
         reproduction: Sequence[Kernel],
         offspring: Offspring,
         fluctuations: Fluctuations | None,
+        dynamics: Dynamics,
         solver: str,
     ) -> None:
         self.scope, self.space, self.solver = scope, scope.space, solver
-        self.offspring = offspring
+        self.offspring, self.dynamics = offspring, dynamics
         #: The rates that vary over years, and their covariance matrix.
         self.fluctuating = fluctuations._located(scope) if fluctuations else []
         self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
+        memory.reuse_freed_blocks()
         # A kernel that is zero still has derivatives.
         survival, reproduction = survival or [Kernel(0)], reproduction or [Kernel(0)]
         self._refuse_if_too_large([*survival, *reproduction])
@@ -55,13 +58,17 @@ class Core:
             Pathway.of(kernel, scope, name, (kernel._offspring or offspring)._inheriting(offspring))
             for name, kernel in _named("reproduction", reproduction)
         ]
+        #: The pathways of births by the step's survivors.
+        self.after_survival = [
+            each for each, kernel in zip(self.reproduction, reproduction, strict=True) if kernel._after_survival
+        ]
         zero = Operator(self.space.shape, [])
         self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
         self.F = sum((pathway.operator for pathway in self.reproduction if pathway.operator.entries), zero)
         self.A = self.U + self.F
         self.resolvent = Resolvent(self.U, solver, self.space.names)
         self._shared: dict[Any, Any] = {}
-        if self.U.column_sums.max() > 1 + ROUNDING_ERROR:
+        if self.U.column_sums.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
             warn(self.excess_survival())
 
     def _refuse_if_too_large(self, kernels: list[Kernel]) -> None:

@@ -103,6 +103,11 @@ class Distribution(MoveRule):
         matrix.data = total / np.repeat(12 * step, band[1])
         return factors_of(matrix, place, mesh.size, given)
 
+    def columns(self, mesh: Any, arguments: Sequence[Array]) -> Sparse:
+        """One column over a mesh for each set of arguments."""
+        with np.errstate(all="ignore"):
+            return self._columns(mesh, arguments, max(len(arguments[0]), 1), self._band(mesh, arguments))[0]
+
     def scale_of(self, which: int, *arguments: Array) -> Array:
         """A change in one argument that alters the density a good deal."""
         return self.centre_and_spread(*arguments)[1]

@@ -32,6 +32,10 @@ class _Call(NamedTuple):
     arguments: int
 
 
+def _real(value: Any) -> Any:
+    return value if getattr(value, "dtype", None) == np.float64 else np.multiply(value, 1.0)
+
+
 def _element(array: Any, *indices: Any) -> Any:
     if np.ndim(array) != len(indices):
         raise InputError(f"an array of {np.ndim(array)} dimensions is given {len(indices)} indices. Give one each.")
@@ -105,7 +109,7 @@ class _Parser:
             raise self._unexpected("a number, a name or '('")
         self._place += 1
         if token.kind == "number":
-            self.program.append(float(token.text))
+            self.program.append(np.float64(token.text))
         elif token.text in UNARY:
             self._expression(UNARY[token.text][0])
             self.program.append(_Call(UNARY[token.text][1], 1))
@@ -159,7 +163,7 @@ class Expression:
         return Expression, (self.text, self.definitions)
 
     def __call__(self, /, **values: Any) -> Any:
-        known = CONSTANTS | {name: np.multiply(value, 1.0) for name, value in values.items()}
+        known = CONSTANTS | {name: _real(value) for name, value in values.items()}
         for name, definition in self.definitions.items():
             known[name] = definition._run(known)
         return self._run(known)
@@ -170,5 +174,5 @@ class Expression:
             if isinstance(step, _Call):
                 stack[-step.arguments :] = [step.function(*stack[-step.arguments :])]
             else:
-                stack.append(known[step] if isinstance(step, str) else np.float64(step))
+                stack.append(known[step] if isinstance(step, str) else step)
         return stack[0]

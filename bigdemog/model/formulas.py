@@ -12,7 +12,7 @@ from bigdemog.errors import BigdemogError, InputError, unknown
 from bigdemog.model.expressions import Expression
 from bigdemog.model.inputs import brief, real_array
 
-#: The argument name that is kept for the current numbers of a density-dependent model.
+#: The name by which a rate gets the current number of individuals.
 POPULATION = "population"
 
 
@@ -43,8 +43,6 @@ class Formula:
 
     def check_names(self, known: Collection[str]) -> None:
         for name in self.names:
-            if name == POPULATION:
-                raise InputError(f"{POPULATION!r} is reserved for current numbers, which no analysis takes. Remove it.")
             if name not in known and name not in self._optional:
                 raise unknown("axis or parameter", name, known)
 
@@ -80,6 +78,18 @@ class Table:
 
     def __repr__(self) -> str:
         return f"<{' × '.join(map(str, self._numbers.shape))} table of expressions>"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._numbers.shape
+
+    def entries(self) -> list[tuple[tuple[int, ...], Any]]:
+        """The place of each entry that may not be zero, with its number or expression."""
+        return [
+            (place, self._formulas.get(place, each))
+            for place, each in np.ndenumerate(self._numbers)
+            if each or place in self._formulas
+        ]
 
     def __call__(self, /, **values: Any) -> Any:
         table = self._numbers.copy()

@@ -30,6 +30,22 @@ def _if_else(test: Any, yes: Any, no: Any) -> Any:
     return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
 
 
+def _choose(index: Any, *values: Any) -> Any:
+    """The value at `index`, counting from 0; NaN if there is none."""
+    chosen: Any = np.nan
+    if np.size(index) <= len(values) and all(isinstance(each, np.ndarray | float) for each in (index, *values)):
+        # A short index picks whole slices, which is far quicker than a test of every entry.
+        chosen = np.full(np.broadcast_shapes(*map(np.shape, (index, *values))), np.nan)
+        for at, place in np.ndenumerate(index):
+            part = (..., *(slice(None) if n == 1 else i for i, n in zip(at, np.shape(index), strict=True)))
+            if place in range(len(values)):
+                chosen[part] = np.broadcast_to(values[int(place)], chosen.shape)[part]
+        return chosen
+    for place, value in enumerate(values):
+        chosen = np.where(index == place, value, chosen)
+    return chosen
+
+
 def _normal_density(x: Any, mean: Any = 0.0, sd: Any = 1.0) -> Any:
     return np.where(sd > 0, np.exp(-0.5 * ((x - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), np.nan)
 
@@ -80,6 +96,7 @@ FUNCTIONS: dict[str, Function] = {
     **dict.fromkeys(("min", "pmin"), Function(lambda *values: reduce(np.minimum, values), 2, _MANY)),
     **dict.fromkeys(("max", "pmax"), Function(lambda *values: reduce(np.maximum, values), 2, _MANY)),
     **dict.fromkeys(("ifelse", "where"), Function(_if_else, 3, 3)),
+    "choose": Function(_choose, 2, _MANY),
     "gamma": Function(special.gamma),
     "lgamma": Function(special.gammaln),
     "dnorm": Function(_normal_density, 1, 3),

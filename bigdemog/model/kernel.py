@@ -40,6 +40,7 @@ class Kernel(Immutable):
         #: What messages call it, if not "survival" or "reproduction".
         self._name = ""
         self._offspring: Offspring | None = None
+        self._after_survival = False
         self._rate = Quantity(rate, "the rate")
         self._moves: dict[str, MoveRule] = {}
         for axis, move in moves.items():
@@ -53,6 +54,23 @@ class Kernel(Immutable):
         if kernel._offspring._survival_variance:
             raise InputError("survival_variance belongs to no one kernel. Put it in the model's `offspring`.")
         return kernel
+
+    def after_survival(self) -> Self:
+        """A copy of a reproduction kernel whose parents are the step's survivors, once moved and regulated.
+
+        The model can then be simulated and projected, but is not one fixed matrix.
+        """
+        kernel = copy.copy(self)
+        kernel._after_survival = True
+        return kernel
+
+    def _names(self) -> set[str]:
+        rules: list[Any] = [
+            self._rate,
+            *self._moves.values(),
+            *(self._offspring._quantities().values() if self._offspring else ()),
+        ]
+        return {name for rule in rules for name in rule.names}
 
     def __repr__(self) -> str:
         return f"Kernel({', '.join([repr(self._rate), *(f'{axis}={move!r}' for axis, move in self._moves.items())])})"

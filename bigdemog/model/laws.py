@@ -18,6 +18,7 @@ from bigdemog.errors import InputError
 # Nodes and weights of a trapezoid rule for the standard normal, which converges geometrically.
 _NORMAL_NODES = np.linspace(-9, 12, 169)
 _NORMAL_WEIGHTS = np.exp(-0.5 * _NORMAL_NODES**2) / np.exp(-0.5 * _NORMAL_NODES**2).sum()
+_MANY_BREEDERS = 2000
 
 
 def divided(a: Any, b: Any) -> Any:
@@ -44,6 +45,10 @@ class Law(ABC):
 
     @abstractmethod
     def some(self, y: Any) -> Any: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        """The offspring of each number of breeders, in all."""
 
     @property
     def extra_dispersion_when_rare(self) -> Any:
@@ -82,6 +87,9 @@ class Poisson(_MixedPoisson):
     def some(self, y: Any) -> Any:
         return -np.expm1(-self.mean * y)
 
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        return np.asarray(rng.poisson(breeders * self.mean))
+
 
 class Bernoulli(Law):
     def moment(self, order: int) -> Any:
@@ -92,6 +100,9 @@ class Bernoulli(Law):
 
     def some(self, y: Any) -> Any:
         return self.mean * y
+
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        return np.asarray(rng.binomial(breeders, np.minimum(self.mean, 1)))
 
     def faults(self, whole: bool) -> tuple[Any, str]:
         return self.mean > 1 + 1e-9, 'Bernoulli fecundity cannot exceed 1. Lower it, or use the law "poisson".'
@@ -112,6 +123,9 @@ class Fixed(Law):
 
     def some(self, y: Any) -> Any:
         return -np.expm1(self.mean * np.log1p(-y * (1 - 4e-16)))
+
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        return np.asarray(breeders * np.rint(self.mean).astype(np.int64))
 
     def faults(self, whole: bool) -> tuple[Any, str] | None:
         if not whole:
@@ -153,6 +167,9 @@ class NegativeBinomial(_MixedPoisson):
     def some_when_rare(self, y: Any) -> Any:
         return np.log1p(self._extra * y) / self._extra
 
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        return np.asarray(rng.poisson(rng.gamma(breeders * self.mean / self._extra, self._extra)))
+
 
 class PoissonLognormal(NegativeBinomial):
     """Poisson with a lognormal mean, and variance θm."""
@@ -186,6 +203,17 @@ class PoissonLognormal(NegativeBinomial):
     def some_when_rare(self, y: Any) -> Any:
         return y
 
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
+        # The rates of very many breeders add up to nearly a gamma variable, with the same mean and variance.
+        many, variance = breeders > _MANY_BREEDERS, self.log_variance
+        rates = rng.gamma(many * breeders * self.mean / self._extra, self._extra)
+        few = np.flatnonzero(~many)
+        for part in np.array_split(few, 1 + breeders[few].sum() // 1_000_000):
+            who = np.repeat(part, breeders[part])
+            draws = np.exp(np.sqrt(variance[who]) * rng.standard_normal(len(who)) - variance[who] / 2)
+            rates += self.mean * np.bincount(who, draws, len(rates))
+        return np.asarray(rng.poisson(rates))
+
 
 class Moments(Law):
     """Only the variance is known, and perhaps the third central moment."""
@@ -204,6 +232,9 @@ class Moments(Law):
         raise _no_distribution()
 
     def some(self, y: Any) -> Any:
+        raise _no_distribution()
+
+    def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
         raise _no_distribution()
 
     def faults(self, whole: bool) -> tuple[Any, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
@@ -13,6 +14,8 @@ from bigdemog.immutable import Immutable
 from bigdemog.model import shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.core import Core
+from bigdemog.model.drivers import Driver
+from bigdemog.model.dynamics import Dynamics
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas import POPULATION
 from bigdemog.model.inputs import brief, finite_array
@@ -23,6 +26,10 @@ from bigdemog.model.projection import Projection
 from bigdemog.model.quantities import Scope
 from bigdemog.model.space import Space
 from bigdemog.solvers.choice import SOLVERS
+
+
+class _Parameters(dict[str, Any]):
+    """The parameters of a model that exists. Once it is frozen, they may hold the population."""
 
 
 class Model(Immutable):
@@ -41,6 +48,14 @@ class Model(Immutable):
         The law of the number of offspring: "poisson", "bernoulli", "fixed", or an `Offspring`.
     fluctuations
         The covariances of rates that vary from year to year.
+    drivers, correlations
+        A dict from name to `Driver`: numbers drawn afresh each year. And one from pairs of names to the
+        correlation of their normal scores.
+    totals
+        A dict from name to a weight by state, or a set of states. Rates can name these sums over the
+        current individuals, and always `population`, their number.
+    regulation
+        A `Ceiling`, `Vacancies`, a function of `survivors`, or a list of those, in order.
     solver
         How to solve with I − U: "auto", "substitution", "lu", "band", "krylov" or "amg".
     name
@@ -56,17 +71,23 @@ class Model(Immutable):
         parameters: Mapping[str, Any] | None = None,
         offspring: str | Offspring = "poisson",
         fluctuations: Fluctuations | None = None,
+        drivers: Mapping[str, Driver] | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        totals: Mapping[str, Any] | None = None,
+        regulation: Any = None,
         solver: str = "auto",
         name: str = "",
     ) -> None:
+        if isinstance(parameters, Mapping) and POPULATION in parameters and not isinstance(parameters, _Parameters):
+            raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the parameter.")
         self.parameters = MappingProxyType(_checked_parameters(parameters))
         self.axes = MappingProxyType(_checked_axes(axes, self.parameters))
         self.survival, self.reproduction = (
             _kernels(survival, "survival"),
             _kernels(reproduction, "reproduction"),
         )
-        if any(kernel._offspring for kernel in self.survival):
-            raise InputError("a survival kernel has an offspring law. Put it on a reproduction kernel.")
+        if any(kernel._offspring or kernel._after_survival for kernel in self.survival):
+            raise InputError("a survival kernel has an option for births. Put it on a reproduction kernel.")
         if solver not in SOLVERS:
             raise unknown("solver", solver, SOLVERS)
         if not isinstance(fluctuations, Fluctuations | None):
@@ -75,8 +96,23 @@ class Model(Immutable):
         space = Space(self.axes)
         #: The length of each axis, and the number of states.
         self.shape, self.size = space.user_shape, space.size
-        scope = Scope(space, self.parameters)
-        self._core = Core(scope, self.survival, self.reproduction, as_offspring(offspring), fluctuations, solver)
+        self._dynamic = {"drivers": drivers, "correlations": correlations, "totals": totals, "regulation": regulation}
+        self._dynamic = {key: copy.copy(each) for key, each in self._dynamic.items()}
+        law, kernels = as_offspring(offspring), [*self.survival, *self.reproduction]
+        used = {name for each in law._quantities().values() for name in each.names}.union(
+            *(k._names() for k in kernels)
+        )
+        dynamics = Dynamics(Scope(space, self.parameters), drivers, correlations, totals, regulation, kernels, used)
+        taken = {*self.axes, *self.parameters}
+        for name in (*(drivers or ()), *(totals or ())):
+            _check_name(name, "driver or total")
+            if name in taken:
+                raise InputError(
+                    f"the name {name} is used twice among axes, parameters, drivers and totals. Rename one."
+                )
+            taken.add(name)
+        scope = Scope(space, {**self.parameters, **dynamics.reference})
+        self._core = Core(scope, self.survival, self.reproduction, law, fluctuations, dynamics, solver)
 
     @classmethod
     def from_matrices(
@@ -128,9 +164,10 @@ class Model(Immutable):
             "axes": dict(self.axes),
             "survival": self.survival,
             "reproduction": self.reproduction,
-            "parameters": dict(self.parameters),
+            "parameters": _Parameters(self.parameters),
             "offspring": self.offspring,
             "fluctuations": self.fluctuations,
+            **self._dynamic,
             "solver": self._core.solver,
             "name": self.name,
         }
@@ -147,7 +184,7 @@ class Model(Immutable):
 
     def with_parameters(self, /, **values: Any) -> Self:
         """A copy with some parameters changed."""
-        return self._changed(parameters=changed_parameters(self.parameters, values))
+        return self._changed(parameters=_Parameters(changed_parameters(self.parameters, values)))
 
     def with_cells(self, /, **cells: int) -> Self:
         """A copy with the named meshes cut into other numbers of cells."""
@@ -165,6 +202,19 @@ class Model(Immutable):
         """A copy whose rates vary over years with these covariances."""
         return self._changed(fluctuations=fluctuations)
 
+    def frozen(self, /, **values: float) -> Self:
+        """The linear model in which each driver and total is a parameter, with no regulation.
+
+        Unless a value is given, a driver is at its mean and a total is 0, as for a rare population.
+        """
+        dynamics = self._core.dynamics
+        if self._core.after_survival:
+            raise InputError(
+                "births that follow survival within a step have no frozen form. State them per parent instead."
+            )
+        held = changed_parameters(dynamics.drivers.at_mean | dict.fromkeys(dynamics.totals, 0.0), values)
+        return self._changed(parameters=_Parameters(self.parameters | held), **dict.fromkeys(self._dynamic))
+
     def with_solver(self, solver: str) -> Self:
         """A copy that solves by the named method."""
         return self._changed(solver=solver)
@@ -177,17 +227,17 @@ class Model(Immutable):
     @cached_property
     def U(self) -> Projection:
         """Survival and transitions."""
-        return Projection(self._core.U, self._core.space, "U")
+        return Projection(core_of(self).U, self._core.space, "U")
 
     @cached_property
     def F(self) -> Projection:
         """Reproduction, clonal offspring included."""
-        return Projection(self._core.F, self._core.space, "F")
+        return Projection(core_of(self).F, self._core.space, "F")
 
     @cached_property
     def A(self) -> Projection:
         """The projection matrix U + F."""
-        return Projection(self._core.A, self._core.space, "A")
+        return Projection(core_of(self).A, self._core.space, "A")
 
     def __repr__(self) -> str:
         title = f"Model {self.name!r}" if self.name else "Model"
@@ -196,6 +246,8 @@ class Model(Immutable):
         lines += [f"  {name:<{width}}  {axis!r}" for name, axis in self.axes.items()]
         if self.parameters:
             lines.append(f"  parameters: {', '.join(self.parameters)}")
+        if changing := self._core.dynamics.reference:
+            lines.append(f"  drivers and totals: {', '.join(changing)}")
         return "\n".join(lines)
 
 
@@ -203,10 +255,16 @@ def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
     return cls(**definition)
 
 
-def core_of(model: Model) -> Core:
-    """The numbers behind a model, for the layers above."""
+def dynamic_core(model: Model) -> Core:
+    """The numbers behind any model, for the layers above."""
     if not isinstance(model, Model):
         raise InputError(f"the model is {brief(model)}. Give a Model, such as Model.from_matrices(U, F).")
+    return model._core
+
+
+def core_of(model: Model) -> Core:
+    """The same, for an analysis that needs the model to be one fixed matrix."""
+    dynamic_core(model).dynamics.require_fixed()
     return model._core
 
 
@@ -228,7 +286,7 @@ def changed_cells(axes: Mapping[str, Axis], cells: Mapping[str, int]) -> dict[st
 def _check_name(name: Any, kind: str) -> None:
     if not (isinstance(name, str) and name.isidentifier()):
         raise InputError(f"the {kind} name {name!r} cannot stand in a formula. Use letters, digits and underscores.")
-    if name == POPULATION:
+    if name == POPULATION and kind != "parameter":
         raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the {kind}.")
 
 

@@ -37,7 +37,7 @@ def estimate_bytes(kernel: Kernel, scope: Scope) -> float:
     return sum(move.estimate_bytes(scope, axis) for axis, move in kernel._moves.items() if axis in scope.space.axes)
 
 
-def _built(rule: Quantity | MoveRule, scope: Scope, axis: str | None) -> Built:
+def built_for(rule: Quantity | MoveRule, scope: Scope, axis: str | None) -> Built:
     if isinstance(rule, Quantity):
         return Built([Scale(rule(scope, least=0))])
     assert axis is not None
@@ -48,9 +48,9 @@ def _built(rule: Quantity | MoveRule, scope: Scope, axis: str | None) -> Built:
 
 def _steps(kernel: Kernel, scope: Scope, births: bool, name: str) -> Iterator[Step]:
     """A kernel's rate and moves in the order in which they act, the default moves included."""
-    yield Step(kernel._rate, None, _built(kernel._rate, scope, None))
+    yield Step(kernel._rate, None, built_for(kernel._rate, scope, None))
     for axis, rule in kernel._moves.items():
-        built = _built(rule, scope, axis)
+        built = built_for(rule, scope, axis)
         for concern in built.concerns:
             warn(f"{name}: the move of {axis}: {concern}")
         yield Step(rule, axis, built)
@@ -110,7 +110,7 @@ class Pathway:
         scope = self.scope.with_parameters(values)
         with located(self.name):
             steps = [
-                replace(step, built=_built(step.rule, scope, step.axis)) if values.keys() & step.rule.names else step
+                replace(step, built=built_for(step.rule, scope, step.axis)) if values.keys() & step.rule.names else step
                 for step in self.steps
             ]
         return self._derived(scope, steps, self.held)

@@ -32,8 +32,8 @@ class Scope:
     def known(self) -> list[str]:
         return [*self.space.axes, *self.parameters]
 
-    def with_parameters(self, values: Mapping[str, Any]) -> Scope:
-        return replace(self, parameters={**self.parameters, **values}, nearby=True)
+    def with_parameters(self, values: Mapping[str, Any], nearby: bool = True) -> Scope:
+        return replace(self, parameters={**self.parameters, **values}, nearby=nearby)
 
     def sampled(self, grid: Array) -> Array:
         if self.stride is None:
@@ -46,7 +46,7 @@ class Scope:
         return space.to_user(self.sampled(space.along(name, space.axes[name].values)))
 
 
-def _evaluate(formula: Formula, parameters: Mapping[str, Any], axes: Mapping[str, Array]) -> Any:
+def evaluate(formula: Formula, parameters: Mapping[str, Any], axes: Mapping[str, Array]) -> Any:
     """Whole numbers go in as floats, whose powers cannot wrap around, unless the function needs them to index."""
     if any(values.dtype.kind == "i" for values in axes.values()):
         with suppress(InputError):
@@ -87,7 +87,7 @@ class Quantity:
             axes = {name: scope.axis_values(name) for name in self.names if name in space.axes}
             cells = np.prod([values.size for values in axes.values()], dtype=float)
             memory.require(32 * cells, f"its value at {cells:,.0f} states", "Use fewer states.")
-            value = _evaluate(self.formula, scope.parameters, axes)
+            value = evaluate(self.formula, scope.parameters, axes)
         if isinstance(value, Traced):
             return space.from_user(value if value.ndim else value.reshape((1,) * len(space.shape)))  # type: ignore[arg-type]
         if scope.stride is not None and np.ndim(value) == len(space.shape):

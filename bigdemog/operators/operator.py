@@ -49,10 +49,11 @@ class Operator:
             total += term.apply(x, transposed)
         return total.reshape(-1)
 
-    @cached_property
-    def column_sums(self) -> Array:
+    @property
+    def column_grid(self) -> Array:
+        """The column sums, with length 1 along the axes that no factor makes them vary with."""
         ndim = len(self.shape)
-        total = np.zeros(self.shape)
+        total = np.zeros((1,) * ndim)
         for term in self.terms:
             sums = np.ones((1,) * ndim)
             for factor, shape in zip(reversed(term.factors), reversed(term.shapes), strict=False):
@@ -63,8 +64,12 @@ class Operator:
                     full = [n if axis in factor.involved else sums.shape[axis] for axis, n in enumerate(shape)]
                     sums = np.broadcast_to(sums, full)
                 sums = factor.apply(sums, transposed=True)
-            total += sums
-        return frozen(total.reshape(-1))
+            total = total + sums
+        return total
+
+    @cached_property
+    def column_sums(self) -> Array:
+        return frozen(np.ascontiguousarray(np.broadcast_to(self.column_grid, self.shape)).reshape(-1))
 
     @property
     def entries(self) -> float:

@@ -112,7 +112,7 @@ MESH = {"age": bd.Ages(3), "size": bd.Mesh(0, 4, 4)}
         (lambda: surviving(bd.Kernel(1, size=bd.Normal(1, "1 - age")), MESH), "sd is not positive.*age=2"),
         (lambda: surviving(bd.Kernel(1, age=bd.Normal(1, 1)), MESH), "moves along a Mesh"),
         (lambda: surviving(bd.Kernel(lambda size: 1 if size > 1 else 0), MESH), "np.where"),
-        (lambda: surviving(bd.Kernel("population"), MESH), "reserved"),
+        (lambda: surviving(bd.Kernel(1), parameters={"population": 1}), "reserved"),
         (lambda: surviving(bd.Kernel([0.1, 0.2, 0.3])), "one dimension per axis"),
         (lambda: surviving(bd.Kernel(1, stage=np.eye(2))), r"shape \(2, 2\).*3 × 3"),
         (lambda: surviving(bd.Kernel(1, stage=lambda stage: np.eye(3))), "the axis that it moves"),

@@ -1,0 +1,138 @@
+"""`bigdemog simulate`: replicates to a CSV or netCDF file, in a run that can be interrupted and resumed."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog import __version__
+from bigdemog.analyses.calculus import Calculus
+from bigdemog.analyses.shared_years import shared_years
+from bigdemog.command.models import label_from, model_from, reported_warnings
+from bigdemog.command.workers import progress, workers_from
+from bigdemog.errors import InputError, unknown
+from bigdemog.files.atomic import replacing
+from bigdemog.files.checkpoints import Checkpoints
+from bigdemog.model.model import Model, dynamic_core
+from bigdemog.parallel import spread
+from bigdemog.simulation.job import Job
+from bigdemog.simulation.simulation import Simulation, prepared
+from bigdemog.simulation.simulation import run as run_job
+from bigdemog.simulation.tally import Tally, added
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_FORMATS = (".csv", ".nc")
+
+
+def _counts(model: Model, text: str) -> Any:
+    """From a list of counts, from label=count pairs, or from one number to spread as the stable distribution."""
+    core = dynamic_core(model)
+    individual = [name for name in model.axes if name not in core.space.environments]
+    try:
+        if "=" in text and len(individual) == 1:
+            pairs = (part.rpartition("=") for part in text.split(","))
+            return {label_from(model, individual[0], label): float(count) for label, _, count in pairs}
+        counts = np.array(json.loads(text if text.startswith("[") else f"[{text}]"), float)
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(f"--n0 {text}: give one total, counts such as 10,5,4, or labels such as adult=20.") from None
+    if counts.size > 1 or core.space.size == np.prod([axis.size for axis in core.space.environments.values()]):
+        return counts
+    if core.dynamics.reasons or not (counts.size and 0 <= counts[0] == np.floor(counts[0]) < 1e15):
+        raise InputError("one total must be whole, and needs a linear model to spread it. Give counts by state.")
+    # Rounding the running total keeps the sum, and is as even as whole numbers allow.
+    running = np.rint(np.cumsum(core.space.to_user(shared_years(Calculus(core)).w)) * counts[0])
+    return np.diff(running, prepend=0)
+
+
+def _settings(job: Job, fingerprint: str) -> dict[str, Any]:
+    plain = {
+        name: getattr(job, name) for name in ("steps", "replicates", "seed", "threshold", "environmental", "summary")
+    }
+    start = [job.state.tolist(), job.count.tolist(), job.first.round(12).tolist(), job.is_whole]
+    return {"version": [__version__, np.__version__], "model": fingerprint, "start": start, **plain}
+
+
+def _table(result: Simulation, with_values: bool, summary: bool) -> Dataset:
+    from xarray import Dataset
+
+    if not summary:
+        return Dataset(
+            {"total": result.totals} | ({"reproductive_value": result.reproductive_value} if with_values else {})
+        )
+    curve, sizes = result.extinction_curve(), result.quantiles()
+    columns = {"mean": result.mean.total, "mean_error": result.mean.standard_error}
+    columns |= {"extinct": curve.probability, "extinct_error": curve.standard_error}
+    for q in sizes["quantile"].values:
+        row = sizes.sel(quantile=q, drop=True)
+        columns |= {f"q{100 * q:02.0f}": row["size"], f"q{100 * q:02.0f}_error": row.standard_error}
+    return Dataset(columns)
+
+
+def _write(table: Dataset, path: Path) -> None:
+    with replacing(path) as scratch:
+        if path.suffix.lower() == ".csv":
+            table.to_dataframe().to_csv(scratch)
+        else:
+            table.astype(float).to_netcdf(scratch, engine="scipy")
+
+
+def run(options: argparse.Namespace) -> int:
+    output = Path(options.output) if options.output else None
+    if output and output.suffix.lower() not in _FORMATS:
+        raise unknown("kind of output", output.suffix, _FORMATS)
+    store = Checkpoints(output.with_name(f"{output.name}.partial")) if output else None
+    with reported_warnings(), workers_from(options) as workers:
+        model, fingerprint = model_from(options)
+        stored = store.settings() if store else None
+        seed = stored.get("seed") if stored and options.seed is None else options.seed
+        first = dict(text.partition("=")[::2] for text in options.environment)
+        environment = {name: label_from(model, name, label) for name, label in first.items()} or None
+        noise = not options.no_demographic_noise, not options.no_environmental_noise
+        sizes = options.steps, options.replicates, seed, options.threshold
+        job = prepared(Job.of(model, _counts(model, options.n0), *sizes, environment, *noise, options.summary))
+        if store:
+            store.begin(_settings(job, fingerprint))
+        done = {batch for batch in job.batches if store and store.has(batch)}
+        if done:
+            print(f"resuming: {len(done)} of {len(job.batches)} batches are already finished", file=sys.stderr)
+
+        def tallies() -> Iterator[Tally]:
+            fresh = spread(job.run, [batch for batch in job.batches if batch not in done], workers)
+            with progress(job.replicates, min(len(done) * job.batch_size, job.replicates), "replicates") as bar:
+                for batch in job.batches:
+                    if store and batch in done:
+                        yield Tally.of_arrays(store.load(batch))
+                        continue
+                    tally = next(fresh)
+                    if store:
+                        store.save(batch, tally.arrays())
+                    bar.update(tally.runs)
+                    yield tally
+
+        try:
+            result = Simulation(job, added(tallies(), job.replicates), run_job)
+        except KeyboardInterrupt:
+            if store:
+                print(
+                    f"interrupted. Finished replicates are in {store.folder}; the same command resumes.",
+                    file=sys.stderr,
+                )
+            raise
+        except InputError:
+            if store and not any(map(store.has, job.batches)):
+                store.clear()
+            raise
+        if output and store:
+            about = {"version": __version__, "model": model.name, "seed": str(job.seed), "threshold": job.threshold}
+            _write(_table(result, job.worth is not None, job.summary).assign_attrs(about), output)
+            store.clear()
+    print(result)
+    return 0

@@ -1,0 +1,1 @@
+"""Finite populations stepped forward in time, many replicates at once. Nothing here reads files or prints."""

@@ -1,0 +1,247 @@
+"""`simulate`, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog import memory
+from bigdemog.analyses.calculus import Calculus
+from bigdemog.analyses.diffusion import diffusion
+from bigdemog.analyses.result import series
+from bigdemog.analyses.shared_years import shared_years
+from bigdemog.arrays import Array, frozen
+from bigdemog.errors import BigdemogError, InputError, unknown, warn
+from bigdemog.immutable import Immutable
+from bigdemog.model.inputs import number
+from bigdemog.model.model import Model, core_of, dynamic_core
+from bigdemog.parallel import spread
+from bigdemog.simulation import estimates
+from bigdemog.simulation.cells import look_up
+from bigdemog.simulation.job import Job
+from bigdemog.simulation.tally import Tally, added, size_of
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MEASURES = ("totals", "reproductive_value")
+# On a larger model, finding v may cost more than the simulation, so it waits until it is asked for.
+_QUICK_VECTORS = 20_000
+
+
+def valued(job: Job) -> Job:
+    """The job that also records total reproductive value."""
+    core = core_of(job.model)
+    years = shared_years(Calculus(core))
+    now = (job.first.reshape(years.mix.shape) * years.now).sum(axis=years.environments, keepdims=True)
+    worth = np.array(years.v if job.environmental else years.mean_v)
+    return replace(job, worth=worth, first_worth=float(job.count @ look_up(core.space, now, job.state)))
+
+
+def prepared(job: Job) -> Job:
+    """The job, checked for size, and with reproductive values if they come cheaply."""
+    if not job.summary:
+        what = f"{job.replicates:,} replicates of {job.steps:,} steps"
+        memory.require(20.0 * job.replicates * (job.steps + 1), what, "Keep only a summary: summary=True.")
+        if job.model.size <= _QUICK_VECTORS:
+            with suppress(BigdemogError):
+                return valued(job)
+    return job
+
+
+def _dataset(coordinates: dict[str, Any], **columns: Any) -> Dataset:
+    from xarray import Dataset
+
+    return Dataset({name: series(values, name, **coordinates) for name, values in columns.items()})
+
+
+class Simulation(Immutable):
+    """Replicate populations, from `simulate`. Each estimate comes as a Dataset with its `standard_error`."""
+
+    def __init__(self, job: Job, tally: Tally, again: Callable[[Job], Tally]) -> None:
+        self._job, self._tally, self._again = job, tally, again
+        self.replicates, self.steps, self.threshold = job.replicates, job.steps, job.threshold
+        #: The seed that repeats this simulation.
+        self.seed = job.seed
+        self._time = {"time": np.arange(job.steps + 1)}
+
+    def __repr__(self) -> str:
+        extinct, tally = self._tally.extinctions.sum() / self.replicates, self._tally
+        median = estimates.time_quantile(tally.extinctions, self.replicates, np.array(0.5))
+        return (
+            f"Simulation of {self.replicates:,} replicates for {self.steps:,} steps (seed {self.seed})\n"
+            f"  mean total at the end      {tally.mean[-1]:.6g} ± {self._mean_error[-1]:.2g}\n"
+            f"  share extinct by the end   {extinct:.4g} ± {np.sqrt(extinct * (1 - extinct) / self.replicates):.2g}\n"
+            f"  median time to extinction  {f'{median:g}' if median < np.inf else f'over {self.steps:,}'}"
+        )
+
+    def _paths(self, name: str) -> Array:
+        if name not in _MEASURES:
+            raise unknown("measure", name, _MEASURES)
+        if self._job.summary:
+            raise InputError("a summary keeps no single replicates. Simulate with summary=False.")
+        if name not in self._tally.paths:
+            self._tally.paths[name] = self._again(valued(self._job)).paths[name]
+        return self._tally.paths[name]
+
+    def _labelled(self, name: str) -> DataArray:
+        from xarray import DataArray
+
+        coordinates = {"replicate": np.arange(self.replicates), **self._time}
+        return DataArray(frozen(self._paths(name)), coordinates, tuple(coordinates), name)
+
+    @cached_property
+    def totals(self) -> DataArray:
+        """The number of individuals in each replicate at each time, from 0."""
+        return self._labelled("totals")
+
+    @cached_property
+    def reproductive_value(self) -> DataArray:
+        """The total reproductive value v′n in each replicate at each time. It needs a linear model."""
+        return self._labelled("reproductive_value")
+
+    @property
+    def _mean_error(self) -> Array:
+        if self.replicates == 1:
+            return np.full(self.steps + 1, np.inf)
+        return np.asarray(np.sqrt(self._tally.squares / (self.replicates - 1) / self.replicates))
+
+    @cached_property
+    def mean(self) -> Dataset:
+        """The mean `total` at each time, extinct replicates included."""
+        return _dataset(self._time, total=self._tally.mean, standard_error=self._mean_error)
+
+    def _binned_quantiles(self, q: Array) -> Array:
+        counts = self._tally.histogram
+        assert counts is not None
+        found = np.zeros((len(q), self.steps + 1))
+        for time in range(self.steps + 1):
+            row = slice(*counts.indptr[time : time + 2])
+            running = np.cumsum([self.replicates - counts.data[row].sum(), *counts.data[row]])
+            found[:, time] = size_of(
+                np.append(0, counts.indices[row])[np.searchsorted(running, q * self.replicates - 1e-9)]
+            )
+        return np.rint(found) if self._job.is_whole else found
+
+    def quantiles(self, q: Any = QUANTILES, of: str = "totals") -> Dataset:
+        """The `size` that a share q of the replicates does not exceed, by time. A summary has it to within 0.6%."""
+        shares = np.atleast_1d(estimates.shares(q))
+        binned = self._job.summary and of == "totals"
+        quantile = (
+            self._binned_quantiles if binned else partial(np.quantile, self._paths(of), axis=0, method="inverted_cdf")
+        )
+        size, error = estimates.with_error(quantile, shares, self.replicates)
+        return _dataset({"quantile": shares, **self._time}, size=size, standard_error=error)
+
+    def _first_falls(self, threshold: float | None, of: str) -> Array:
+        """The time at which each replicate first falls to the threshold; one past the end if it does not."""
+        fallen = self._paths(of) <= (self.threshold if threshold is None else number(threshold, "threshold"))
+        return np.where(fallen.any(axis=1), fallen.argmax(axis=1), self.steps + 1)
+
+    def _extinctions(self, threshold: float | None, of: str) -> Array:
+        if threshold in (None, self.threshold) and of == "totals":
+            return self._tally.extinctions
+        return np.bincount(self._first_falls(threshold, of), minlength=self.steps + 2)[:-1]
+
+    def extinction_times(self, threshold: float | None = None, of: str = "totals") -> Dataset:
+        """For each replicate, the `time` at which it first falls to the threshold, or the end if it is `censored`."""
+        times, coordinates = self._first_falls(threshold, of), {"replicate": np.arange(self.replicates)}
+        return _dataset(coordinates, time=np.minimum(times, self.steps)).assign(
+            censored=("replicate", times > self.steps)
+        )
+
+    def extinction_curve(self, threshold: float | None = None, of: str = "totals") -> Dataset:
+        """The `probability` of having fallen to the threshold by each time."""
+        curve = np.cumsum(self._extinctions(threshold, of)) / self.replicates
+        return _dataset(self._time, probability=curve, standard_error=np.sqrt(curve * (1 - curve) / self.replicates))
+
+    def extinction_quantiles(self, q: Any = 0.5, threshold: float | None = None, of: str = "totals") -> Dataset:
+        """The `time` by which a share q of the replicates is extinct. Censored runs count as living longer."""
+        shares = estimates.shares(q)
+        quantile = partial(estimates.time_quantile, self._extinctions(threshold, of), self.replicates)
+        time, error = estimates.with_error(quantile, shares, self.replicates)
+        if np.isinf(time).any():
+            warn(f"too few are extinct after {self.steps:,} steps, so a quantile is given as inf. Simulate longer.")
+        return _dataset({"quantile": shares} if shares.ndim else {}, time=time, standard_error=error)
+
+    def compare_with_diffusion(self, q: Any = QUANTILES, threshold: float = 1) -> Dataset:
+        """The extinction curve and the quantiles of total reproductive value, beside those of the model's diffusion.
+
+        In both, a population that falls to the threshold counts as zero from then on.
+        """
+        job, shares, values = self._job, np.atleast_1d(estimates.shares(q)), self._paths("reproductive_value")
+        full = diffusion(job.model)
+        approximation = diffusion(
+            log_growth=full.log_growth,
+            demographic_variance=full.demographic_variance * job.is_whole,
+            environmental_variance=full.environmental_variance * job.environmental,
+        )
+        curve, start = self.extinction_curve(threshold, "reproductive_value"), float(values[0, 0])
+        paths = approximation.paths(
+            start, self.steps, replicates=min(max(self.replicates, 2000), 20_000), seed=job.seed, threshold=threshold
+        )
+        absorbed = values * (self._time["time"] < self._first_falls(threshold, "reproductive_value")[:, None])
+        over_time = _dataset(
+            self._time,
+            simulated_extinction=curve.probability,
+            standard_error=curve.standard_error,
+            diffusion_extinction=approximation.extinction_probability(start, self._time["time"], threshold),
+        )
+        sizes = {
+            "simulated_size": np.quantile(absorbed, shares, axis=0),
+            "diffusion_size": np.quantile(paths, shares, axis=0),
+        }
+        return over_time.merge(_dataset({"quantile": shares, **self._time}, **sizes))
+
+
+def simulate(
+    model: Model,
+    n0: Any,
+    steps: int,
+    replicates: int = 1000,
+    seed: int | None = None,
+    *,
+    threshold: float = 0,
+    environment: Any = None,
+    demographic: bool = True,
+    environmental: bool = True,
+    summary: bool = False,
+    workers: Any = None,
+    client: Any = None,
+) -> Simulation:
+    """Simulate replicate populations of whole individuals.
+
+    Parameters
+    ----------
+    n0
+        Counts by state, without the environments' axes; or a dict from label to count, if one axis is left.
+    seed
+        The same seed gives the same result, however the work is spread. The default draws one.
+    threshold
+        A replicate is extinct once its total is no more than this. It runs on until none are left.
+    environment
+        The first environment. The default draws it from the stationary mix.
+    demographic
+        If false, counts follow their expectations, and are real numbers.
+    environmental
+        If false, rates are their means over the stationary mix, and each driver is at its mean.
+    summary
+        Keep no single replicates, so that memory does not grow with their number.
+    workers, client
+        A number of local processes, or a `dask.distributed.Client`.
+    """
+    dynamic_core(model)
+    job = prepared(
+        Job.of(model, n0, steps, replicates, seed, threshold, environment, demographic, environmental, summary)
+    )
+    return Simulation(job, run(job, workers, client), run)
+
+
+def run(job: Job, workers: Any = None, client: Any = None) -> Tally:
+    return added(spread(job.run, job.batches, workers, client), job.replicates)

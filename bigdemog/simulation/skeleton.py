@@ -1,0 +1,177 @@
+"""The model without noise: its projection, and for a density-dependent one its equilibrium and stability."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import NoConvergence, newton_krylov
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from bigdemog import memory
+from bigdemog.analyses.calculus import Calculus
+from bigdemog.analyses.result import series
+from bigdemog.analyses.shared_years import counts, first_environment
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError, InputError, located, warn
+from bigdemog.immutable import Immutable
+from bigdemog.model.inputs import whole_number
+from bigdemog.model.model import Model, dynamic_core
+from bigdemog.simulation.cells import Cells
+from bigdemog.simulation.chance import Expected
+from bigdemog.simulation.job import stepper
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+_ROUNDS, _STEPS_IN_A_ROUND = 12, 40
+_DENSE_JACOBIAN = 150
+_SETTLED = 1e-11
+
+
+class _Map:
+    """One step on vectors over individual states, with rates at their mean over the stationary environment."""
+
+    def __init__(self, model: Model) -> None:
+        self.core = core = dynamic_core(model)
+        space, self._step = core.space, stepper(core)
+        self.mix = first_environment(Calculus(core), None)
+        self.shape = tuple(
+            1 if name in space.environments else n for name, n in zip(space.names, space.shape, strict=True)
+        )
+        self._states = np.arange(space.size).reshape(space.shape)[tuple(map(slice, self.shape))].ravel()
+        self.size = len(self._states)
+
+    def many(self, rows: Array) -> Array:
+        cells = Cells.of_table(rows)
+        cells = cells._replace(state=self._states[cells.state])
+        after = self._step(cells, len(rows), self.mix.ravel(), self.core.dynamics.drivers.at_mean, Expected())
+        return (
+            after._replace(state=np.searchsorted(self._states, after.state)).dense(len(rows), self.size).astype(float)
+        )
+
+    def __call__(self, n: Array) -> Array:
+        return np.asarray(self.many(n[None])[0])
+
+    def labelled(self, rows: Array, **leading: Any) -> DataArray:
+        space = self.core.space
+        axes = {name: axis.labels for name, axis in space.axes.items() if name not in space.environments}
+        values = np.array([space.to_user(row.reshape(self.shape)) for row in rows])
+        return series(values.reshape([len(each) for each in (leading | axes).values()]), "counts", **leading, **axes)
+
+
+def project(model: Model, n0: Any, steps: int) -> DataArray:
+    """The counts by state at times 0 … `steps`, without noise of either kind. `n0` is as for `simulate`."""
+    step, steps = _Map(model), whole_number(steps, "steps", least=0)
+    memory.require(24.0 * step.size * steps, f"{steps:,} steps of {step.size:,} states", "Use simulate() for totals.")
+    rows = [counts(step.core.space, n0).ravel()]
+    for time in range(1, steps + 1):
+        with located(f"step {time}"):
+            rows.append(step(rows[-1]))
+    return step.labelled(np.array(rows), time=np.arange(steps + 1))
+
+
+def _polished(step: _Map, guess: Array) -> Array | None:
+    """A fixed point near `guess`, by Newton's method. Dividing by the total keeps it away from extinction."""
+    scale = guess.sum()
+
+    def residual(x: Array) -> Array:
+        n = np.abs(x) * scale
+        return np.asarray((step(n) - x * scale) / n.sum())
+
+    with suppress(NoConvergence, InputError, ValueError, ArithmeticError), np.errstate(all="ignore"):
+        x = newton_krylov(
+            residual, guess / scale, f_tol=_SETTLED, tol_norm=lambda r: np.abs(r).sum(), maxiter=25, inner_maxiter=60
+        )
+        # Far out, a population that merely keeps its size or grows ever more slowly also has a small residual.
+        return np.asarray(np.abs(x) * scale) if 1e-4 < np.abs(x).sum() < 1e4 else None
+    return None
+
+
+def _fixed_point(step: _Map, n: Array) -> Array:
+    """Damped steps, whose mean lies near the equilibrium even if they cycle, until Newton's method takes over."""
+    start = n.sum()
+    for round_ in range(_ROUNDS):
+        mean, steps = np.zeros(len(n)), int(_STEPS_IN_A_ROUND * 1.6**round_)
+        for _ in range(steps):
+            n = (n + step(n)) / 2
+            mean += n / steps
+            if n.sum() < 1e-12 * start:
+                return np.zeros(len(n))
+            if n.sum() > 1e30 * start:
+                raise InputError(
+                    "the population grows without bound, so it has no equilibrium. Check the density dependence."
+                )
+        if (found := _polished(step, mean)) is not None:
+            return found
+    raise ConvergenceError("no equilibrium was found. Start from other counts, or look at project().")
+
+
+class Equilibrium(Immutable):
+    """A state that the model without noise keeps, from `equilibrium`."""
+
+    def __init__(self, model: Model, step: _Map, n: Array) -> None:
+        self._model, self._step, self._n = model, step, n
+        #: The number of individuals.
+        self.total = float(n.sum())
+        #: The Jacobian's eigenvalue of largest modulus. If it is negative or complex, disturbances oscillate.
+        self.eigenvalue = self._leading_eigenvalue()
+        #: Whether small disturbances die away: |eigenvalue| < 1.
+        self.is_stable = bool(abs(self.eigenvalue) < 1 - 1e-7)
+
+    def _leading_eigenvalue(self) -> complex:
+        step, n = self._step, self._n
+        h, sides = 1e-6 * (self.total or 1e-3), (1, -1) if self.total else (1, 0)
+
+        def slopes(directions: Array) -> Array:
+            ahead, behind = (step.many(n + side * h * directions) for side in sides)
+            return np.asarray((ahead - behind) / (h * (sides[0] - sides[1])))
+
+        if step.size <= _DENSE_JACOBIAN:
+            values = np.linalg.eigvals(slopes(np.eye(step.size)))
+        else:
+            jacobian = LinearOperator(
+                (step.size,) * 2, lambda x: slopes(x[None] / np.abs(x).sum())[0] * np.abs(x).sum(), dtype=float
+            )
+            try:
+                values = eigs(
+                    jacobian, 4, v0=np.ones(step.size), ncv=60, tol=1e-7, maxiter=100, rng=0, return_eigenvectors=False
+                )
+            except ArpackError:
+                raise ConvergenceError("ARPACK did not find the leading eigenvalue at the equilibrium.") from None
+        leading = values[np.abs(values).argmax()]
+        return complex(leading.real, abs(leading.imag))
+
+    @cached_property
+    def counts(self) -> DataArray:
+        """The individuals in each state."""
+        return self._step.labelled(self._n[None])
+
+    @cached_property
+    def model(self) -> Model:
+        """The linear model with every total held at its value here, for the other analyses."""
+        step, n = self._step, self._n.reshape(self._step.shape)
+        return self._model.frozen(
+            **{name: np.sum(step.mix * n * each) for name, each in step.core.dynamics.totals.items()}
+        )
+
+    def __repr__(self) -> str:
+        kind = "stable" if self.is_stable else "not stable"
+        return f"Equilibrium of {self.total:.7g} individuals: {kind}, with leading eigenvalue {self.eigenvalue:.5g}"
+
+
+def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
+    """An equilibrium of a density-dependent model without noise, stable or not, and its stability.
+
+    If there are several, `n0` says where to search from. The default is one individual in each state.
+    """
+    step = _Map(model)
+    if not (step.core.dynamics.totals or step.core.dynamics.rules):
+        raise InputError("no rate depends on current numbers, so there is no equilibrium. Use growth().")
+    start = np.ones(step.size) if n0 is None else counts(step.core.space, n0).ravel()
+    n = _fixed_point(step, start) if start.any() else start
+    if not n.any():
+        warn("the population dies out from this start, so the equilibrium is extinction. A larger n0 may find another.")
+    return Equilibrium(model, step, n)

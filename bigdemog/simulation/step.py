@@ -1,0 +1,189 @@
+"""One year for a batch of replicates: survivors, their moves, regulation, offspring and theirs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.randomness import Years
+from bigdemog.analyses.shared_years import within_year
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, located
+from bigdemog.model.axes import Ages
+from bigdemog.model.core import PRINTING_ERROR, ROUNDING_ERROR, Core
+from bigdemog.model.laws import LAWS, divided
+from bigdemog.model.pathway import Pathway
+from bigdemog.model.regulation import Ceiling, Vacancies
+from bigdemog.operators.assembly import strides
+from bigdemog.simulation import rules
+from bigdemog.simulation.cells import Cells, joined, look_up, merged, position
+from bigdemog.simulation.chance import Expected
+from bigdemog.simulation.rates import CellRate, Year, refuse
+from bigdemog.simulation.routes import Route
+
+#: Whole numbers are exact in double precision up to 9e15.
+MOST_INDIVIDUALS = 1e15
+
+
+class _Births:
+    """One kernel of reproduction, with its law and its tie to survival."""
+
+    def __init__(self, core: Core, pathway: Pathway) -> None:
+        offspring = pathway.offspring
+        assert offspring is not None and offspring.law is not None
+        self._space, self._offspring, self._law = core.space, offspring, LAWS[offspring.law]
+        self.route, least = Route(core, pathway), self._law.needs | self._law.takes
+        self._arguments = {name: CellRate(core, each, least[name]) for name, each in offspring._arguments.items()}
+        self._probability = offspring._probability and CellRate(core, offspring._probability, 0)
+
+    def __call__(self, cells: Cells, alive: Array, s: Any, year: Year, runs: int, chance: Expected) -> Cells:
+        plan, at = self.route.plan(cells, year, runs, chance), (cells.run, cells.state, year)
+        with located(self.route.name):
+            p, tie = self._probability(*at) if self._probability else 1.0, self._offspring.breeding
+            fault = p + s if tie == "fatal" else p
+            refuse(
+                self._space,
+                fault > 1 + ROUNDING_ERROR,
+                cells.state,
+                fault,
+                "the chance of breeding is too high",
+                "Lower it.",
+            )
+            if tie == "fatal":
+                breeders = chance.thin(cells.count - alive, divided(p, 1 - s))
+            else:
+                breeders, p = (chance.thin(alive, p), p * s) if tie == "survivors" else (chance.thin(cells.count, p), p)
+            remedy = "Multiply fecundity by the chance of breeding."
+            refuse(
+                self._space,
+                bool(np.min(p, initial=1) <= 0) and (p <= 0) & (plan.mean > 0),
+                cells.state,
+                plan.mean,
+                "there are offspring but no breeders",
+                remedy,
+            )
+            mean = np.broadcast_to(plan.mean if np.ndim(p) == 0 and p == 1 else divided(plan.mean, p), breeders.shape)
+            some = np.flatnonzero((mean > 0) & (breeders != 0))
+            arguments = {name: each(cells.run[some], cells.state[some], year) for name, each in self._arguments.items()}
+            law, breeders = self._law(mean[some], **arguments), breeders[some]
+            if chance.rng is not None:
+                if self._offspring._covariance:
+                    raise InputError(
+                        'a covariance does not say how to draw offspring. Use breeding="survivors" or "fatal".'
+                    )
+                if faults := law.faults(whole=True):
+                    refuse(
+                        self._space, faults[0], cells.state[some], law.mean, "a breeder's mean is impossible", faults[1]
+                    )
+                expected = law.mean * breeders
+                refuse(self._space, expected > MOST_INDIVIDUALS, cells.state[some], expected, _OVERFLOW, _FEWER_STEPS)
+        return plan.send(some, chance.offspring(law, breeders), chance)
+
+
+_OVERFLOW, _FEWER_STEPS = "the population overflows", "Simulate fewer steps, or add a Ceiling."
+
+
+class Stepper:
+    """Between steps, cells sit in the first state of every environment. During one they are in that year's."""
+
+    def __init__(self, core: Core) -> None:
+        self._core, space = core, core.space
+        ages = [name for name, axis in space.axes.items() if isinstance(axis, Ages)]
+        shared = [*space.environments, *ages]
+        # Age moves after the draws, so that those in the last class can survive to breed before they are removed.
+        within_year(core, core.survival)
+        held = [pathway.holding(shared) for pathway in core.survival]
+        self._survival = [
+            (Route(core, each), [space.index(name) for name in ages if name in each.held]) for each in held
+        ]
+        births = [
+            (_Births(core, each), each.origin in core.after_survival) for each in within_year(core, core.reproduction)
+        ]
+        self._before, self._after = ([each for each, late in births if late == wanted] for wanted in (False, True))
+        self.years = Years(space)
+        steps = strides(space.shape)
+        #: What each state of the environments adds to a flat state.
+        self.offsets = np.array(
+            [sum(steps[a] * i for a, i in self.years.positions(e).items()) for e in range(self.years.size)], int
+        )
+
+    def _older(self, cells: Cells, axes: list[int]) -> Cells:
+        space = self._core.space
+        for axis in axes:
+            last = position(space, cells.state, axis) == space.shape[axis] - 1
+            cells = cells._replace(state=cells.state + ~last * strides(space.shape)[axis])
+            cells = cells if getattr(space.axes[space.names[axis]], "open_ended", False) else cells.where(~last)
+        return cells
+
+    def _survivors(self, cells: Cells, year: Year, runs: int, chance: Expected) -> tuple[list[Cells], Array, Any]:
+        plans = [route.plan(cells, year, runs, chance) for route, _ in self._survival]
+        s = sum((plan.mean for plan in plans[1:]), plans[0].mean)
+        if chance.rng is not None:
+            refuse(
+                self._core.space,
+                s > 1 + PRINTING_ERROR,
+                cells.state,
+                s,
+                "survival exceeds 1",
+                "Bound it, or rescale it.",
+            )
+        parts, left, unspent = [], cells.count, np.maximum(s, 1) if chance.rng is not None and len(plans) > 1 else 1.0
+        for plan, (_, ages) in zip(plans, self._survival, strict=True):
+            going = (
+                chance.thin(left, divided(plan.mean, unspent) if len(plans) > 1 else plan.mean)
+                if chance.rng
+                else chance.thin(cells.count, plan.mean)
+            )
+            parts.append(self._older(plan.send(slice(None), going, chance), ages))
+            left, unspent = left - going, unspent - plan.mean if len(plans) > 1 else unspent
+        return parts, cells.count - left, s
+
+    def _in_environment(self, cells: Cells, environment: Array, chance: Expected) -> Cells:
+        """`environment` holds one state for each replicate or, as chances, a mix that each individual draws from."""
+        if self.years.size == 1:
+            return cells
+        if environment.dtype.kind == "i":
+            return cells._replace(state=cells.state + self.offsets[environment][cells.run])
+        start, running = np.zeros(len(cells.run), int), np.concatenate([[0], np.cumsum(environment)])
+        owner, entry, count = chance.scatter(cells.count, start, start + len(environment), running)
+        return Cells(cells.run[owner], cells.state[owner] + self.offsets[entry], count)
+
+    def __call__(
+        self, cells: Cells, runs: int, environment: Array, drivers: Mapping[str, Any], chance: Expected
+    ) -> Cells:
+        core, space = self._core, self._core.space
+        cells = self._in_environment(cells, environment, chance)
+        year = {name: value if np.ndim(value) else np.full(runs, value) for name, value in drivers.items()}
+        for name, weights in core.dynamics.totals.items():
+            year[name] = cells.totals(
+                runs, weights.flat[0] if weights.size == 1 else look_up(space, weights, cells.state)
+            )
+        parts, alive, s = self._survivors(cells, year, runs, chance)
+        young = [births(cells, alive, s, year, runs, chance) for births in self._before]
+        on_survivors = [rule for rule in core.dynamics.rules if not isinstance(rule, Ceiling)]
+        if on_survivors or self._after:
+            survivors = joined(parts)
+            for rule in on_survivors:
+                apply: Any = rules.fill if isinstance(rule, Vacancies) else rules.by_function
+                survivors = apply(core, rule, survivors, year, runs, chance)
+            parts = [
+                survivors,
+                *(births(survivors, survivors.count, 1.0, year, runs, chance) for births in self._after),
+            ]
+        cells = joined([*parts, *young])
+        for ceiling in (rule for rule in core.dynamics.rules if isinstance(rule, Ceiling)):
+            cells = rules.cap(core, ceiling, cells, year, runs, chance)
+        for axis in map(space.index, space.environments):
+            cells = cells._replace(state=cells.state - position(space, cells.state, axis) * strides(space.shape)[axis])
+        cells = merged([cells], runs, space.size)
+        refuse(
+            space,
+            ~(np.abs(cells.count) <= (MOST_INDIVIDUALS if chance.rng else 1e300)),
+            cells.state,
+            cells.count,
+            _OVERFLOW,
+            _FEWER_STEPS,
+        )
+        return cells
