@@ -27,6 +27,19 @@ def variances(case):
 JOBS = {job.__name__: job for job in (life_course, variances)}
 
 
+class TwoMeshes:
+    """The core job on size × quality. Assembled on 400 × 250 cells, its kernel would take about 120 GB."""
+
+    params, param_names, timeout = (["80 50", "400 250"],), ("cells",), 900
+
+    def peakmem_core_job(self, cells):
+        model = bd.example("size_quality").with_cells(
+            **dict(zip(("size", "quality"), map(int, cells.split()), strict=True))
+        )
+        assert abs(bd.growth(model).rate - 1.215207) < 2e-6
+        measure.quietly(lambda: (bd.renewal(model), bd.longevity(model)))
+
+
 class Analyses:
     params = (["hyper(60, 100, 5)", "hyper(100, 500, 20)"], list(JOBS))
     param_names = ("case", "job")

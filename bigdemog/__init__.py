@@ -7,19 +7,29 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Ages",
+    "Beta",
     "BigdemogError",
     "BigdemogWarning",
     "Ceiling",
     "Classes",
+    "Density",
+    "Deterministic",
     "Driver",
     "Environment",
+    "Family",
     "Fluctuations",
+    "Gamma",
     "Kernel",
+    "LogNormal",
     "Mesh",
+    "Mixture",
     "Model",
     "Normal",
     "Offspring",
+    "Parts",
     "Reward",
+    "SkewNormal",
+    "StudentT",
     "Vacancies",
     "branching",
     "by_environment",
@@ -29,6 +39,7 @@ __all__ = [
     "environmental_variance",
     "equilibrium",
     "estimate",
+    "eviction",
     "example",
     "first_passage",
     "fixation",
@@ -43,11 +54,16 @@ __all__ = [
     "ltre",
     "maturity",
     "project",
+    "quasi_stationary",
     "random_ltre",
+    "refine",
     "renewal",
     "simulate",
+    "spectrum",
     "stochastic_growth",
+    "structure",
     "sweep",
+    "transients",
     "variance_components",
     "visits",
 ]
@@ -67,6 +83,8 @@ _HOMES = {
     "longevity": "analyses.longevity",
     "ltre": "analyses.ltre",
     "random_ltre": "analyses.ltre",
+    "eviction": "analyses.meshing",
+    "refine": "analyses.meshing",
     "first_passage": "analyses.passage",
     "maturity": "analyses.passage",
     "homogeneous": "analyses.pooling",
@@ -75,7 +93,11 @@ _HOMES = {
     "Reward": "analyses.rewards",
     "lifetime_reward": "analyses.rewards",
     "stochastic_growth": "analyses.stochastic_growth",
+    "quasi_stationary": "analyses.structure",
+    "spectrum": "analyses.structure",
+    "structure": "analyses.structure",
     "sweep": "analyses.sweep",
+    "transients": "analyses.transients",
     "fundamental_matrix": "analyses.visits",
     "visits": "analyses.visits",
     "BigdemogError": "errors",
@@ -84,7 +106,15 @@ _HOMES = {
     "load": "files.model_file",
     "Ages": "model.axes",
     "Classes": "model.axes",
+    "Beta": "model.distributions",
+    "Deterministic": "model.distributions",
+    "Family": "model.distributions",
+    "Gamma": "model.distributions",
+    "LogNormal": "model.distributions",
+    "Mixture": "model.distributions",
     "Normal": "model.distributions",
+    "SkewNormal": "model.distributions",
+    "StudentT": "model.distributions",
     "Driver": "model.drivers",
     "Environment": "model.environment",
     "Fluctuations": "model.fluctuations",
@@ -92,8 +122,10 @@ _HOMES = {
     "Mesh": "model.mesh",
     "Model": "model.model",
     "Offspring": "model.offspring",
+    "Parts": "model.parts",
     "Ceiling": "model.regulation",
     "Vacancies": "model.regulation",
+    "Density": "model.user_density",
     "climate_sensitivity": "simulation.climate",
     "simulate": "simulation.simulation",
     "equilibrium": "simulation.skeleton",
@@ -113,19 +145,32 @@ if TYPE_CHECKING:
     from bigdemog.analyses.life_table import life_table
     from bigdemog.analyses.longevity import longevity
     from bigdemog.analyses.ltre import ltre, random_ltre
+    from bigdemog.analyses.meshing import eviction, refine
     from bigdemog.analyses.passage import first_passage, maturity
     from bigdemog.analyses.pooling import homogeneous
     from bigdemog.analyses.renewal import renewal
     from bigdemog.analyses.reproduction import lifetime_reproduction
     from bigdemog.analyses.rewards import Reward, lifetime_reward
     from bigdemog.analyses.stochastic_growth import stochastic_growth
+    from bigdemog.analyses.structure import quasi_stationary, spectrum, structure
     from bigdemog.analyses.sweep import sweep
+    from bigdemog.analyses.transients import transients
     from bigdemog.analyses.visits import fundamental_matrix, visits
     from bigdemog.errors import BigdemogError, BigdemogWarning
     from bigdemog.files.gallery import example
     from bigdemog.files.model_file import load
     from bigdemog.model.axes import Ages, Classes
-    from bigdemog.model.distributions import Normal
+    from bigdemog.model.distributions import (
+        Beta,
+        Deterministic,
+        Family,
+        Gamma,
+        LogNormal,
+        Mixture,
+        Normal,
+        SkewNormal,
+        StudentT,
+    )
     from bigdemog.model.drivers import Driver
     from bigdemog.model.environment import Environment
     from bigdemog.model.fluctuations import Fluctuations
@@ -133,7 +178,9 @@ if TYPE_CHECKING:
     from bigdemog.model.mesh import Mesh
     from bigdemog.model.model import Model
     from bigdemog.model.offspring import Offspring
+    from bigdemog.model.parts import Parts
     from bigdemog.model.regulation import Ceiling, Vacancies
+    from bigdemog.model.user_density import Density
     from bigdemog.simulation.climate import climate_sensitivity
     from bigdemog.simulation.simulation import simulate
     from bigdemog.simulation.skeleton import equilibrium, project

@@ -6,7 +6,7 @@ x = N b it is N (db + dU x), and for the Perron pair dλ = v′dA w and dw = (λ
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.arrays import Array, Sparse
-from bigdemog.derivatives.gradient import COVARIANCE, KernelChange, StartChange
+from bigdemog.derivatives.gradient import COVARIANCE, Gradient, KernelChange, StartChange
 from bigdemog.errors import InputError
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
@@ -56,6 +56,8 @@ class Adjoint(Calculus):
         self._plain = Calculus(core, use_arpack)
         self._shared: dict[Any, Any] = {}
         self._solved_with_N = False
+        #: Parameters that the formulas themselves have no derivative for, and why.
+        self.rough: dict[str, str] = {}
 
     @property
     def met_immortals(self) -> bool:
@@ -69,6 +71,17 @@ class Adjoint(Calculus):
 
     def without_derivative(self, what: str) -> NoReturn:
         raise InputError(f"there is no sensitivity of {what}. Compare models made with with_parameters() instead.")
+
+    def rough_in(self, names: Iterable[str], reason: str) -> None:
+        self.rough |= {name: reason for name in names if name in self.core.scope.parameters}
+
+    def zero_over_zero(self, a: Value, b: Value, reason: str) -> None:
+        weights = (b == 0) * (2 + np.cos(np.arange(self.space.size)))
+        if weights.any() and isinstance(a, Traced) and isinstance(b, Traced):
+            tops, bottoms = (
+                Gradient(self.core, (weights * x).sum().node.backward(1.0)).parameters()[0] for x in (a, b)
+            )
+            self.rough_in((name for name in tops if np.any((tops[name] != 0) & (bottoms[name] != 0))), reason)
 
     def product(self, pathways: Sequence[Pathway], x: Value, transposed: bool = False) -> Value:
         apply = _flipped(lambda x, transposed: self._plain.product(pathways, x, transposed), transposed)

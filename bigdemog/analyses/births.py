@@ -33,6 +33,7 @@ class Brood:
             self.mean = calculus.product([pathway], np.ones(calculus.space.size), transposed=True)
             chance, self.if_alive, self.if_dead = self._chances()
             self._refuse((self.mean > 0) & (chance <= 0), self.mean, "there are offspring but no breeders", _NOBODY)
+            calculus.zero_over_zero(self.mean, chance, "it starts breeding in a state where none breed")
             law = LAWS[pathway.offspring.law]
             least = law.needs | law.takes
             arguments = {

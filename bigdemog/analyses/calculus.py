@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -84,6 +84,12 @@ class Calculus:
 
     def without_derivative(self, what: str) -> None:
         """Mark a formula that has a value but no sensitivity."""
+
+    def rough_in(self, names: Iterable[str], reason: str) -> None:
+        """Mark parameters with respect to which the formula has no derivative."""
+
+    def zero_over_zero(self, a: Value, b: Value, reason: str) -> None:
+        """Mark the parameters that move both a and b where a / b is 0 / 0."""
 
     def solver(self, kept: Value) -> Callable[[Value, bool], Value]:
         """A function (x, transposed) that applies the inverse of I − U diag(kept), or its transpose."""

@@ -34,6 +34,6 @@ def differentiate(
             "states may not exist. Those for other states hold."
         )
     if np.ndim(value):
-        return Jacobian(core, value, name, proportional, label)
+        return Jacobian(core, value, name, proportional, label, adjoint.rough)
     sources = value.node.backward(np.ones(())) if isinstance(value, Traced) else []
-    return Sensitivity(Gradient(core, sources), name, float(plain(value)), proportional)
+    return Sensitivity(Gradient(core, sources, adjoint.rough), name, float(plain(value)), proportional)

@@ -130,7 +130,7 @@ class Diffusion(Result):
         if base == 0:
             return float(s < 0 and threshold > 0)
         if s == 0:
-            self._calculus.without_derivative("ultimate extinction at s = 0")
+            self._calculus.without_derivative("ultimate extinction where the stochastic growth rate is exactly 0")
         if s <= 0:
             return 1.0
         # ((σ_d² + σ_e² threshold) / (σ_d² + σ_e² N))^(2s/σ_e²), in a form that holds as σ_e² vanishes.

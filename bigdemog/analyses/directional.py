@@ -13,8 +13,8 @@ from bigdemog.model.laws import divided
 from bigdemog.model.pathway import Pathway
 from bigdemog.operators.operator import Operator
 
-# The step of a central difference of the kernels, which is exact for a rate that enters linearly.
-_STEP = 1e-4
+# The step of a central difference of the kernels, as a share of the parameter.
+_STEP = 1e-3
 
 
 def kernel_slope(
@@ -22,7 +22,7 @@ def kernel_slope(
 ) -> Value:
     """The derivative of a kernel's transpose, as the parameters move by `change`, times x.
 
-    It is a difference of two kernels, so it can be differentiated in its turn. They are kept under `key`, if given.
+    It is a difference of kernels, so it can be differentiated in its turn. They are kept under `key`, if given.
     """
     core, values = calculus.core, calculus.core.scope.parameters
     change = {name: each for name, each in change.items() if name in pathway.names and np.any(each)}
@@ -40,7 +40,7 @@ def kernel_slope(
         moved = build() if key is None else core.shared((pathway, key, sign), build)
         return calculus.product([moved.holding(core.space.environments) if held else moved], x, transposed=True)
 
-    return (at(1) - at(-1)) / (2 * step)
+    return (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
 
 
 def rate_of_change(calculus: Calculus, along: Direction) -> Value:

@@ -9,17 +9,24 @@ from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.differentiation import differentiate
 from bigdemog.analyses.directional import rate_of_change
 from bigdemog.analyses.jacobian import direction
-from bigdemog.analyses.lives import warn_of_eviction
+from bigdemog.analyses.lives import NOTABLE_EVICTION, warn_of_eviction
 from bigdemog.analyses.result import Result, fact, per_state, scalar
 from bigdemog.analyses.sensitivity import Sensitivity
+from bigdemog.arrays import Array
 from bigdemog.errors import InputError, unknown, warn
+from bigdemog.model.core import Core
+from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.perron import Perron
 
 METHODS = ("auto", "arpack")
 
 
 class Growth(Result):
     """The long-run growth of a population, from `growth`."""
+
+    _summary = ("bounds", "unique", "breeding_rate")
 
     @scalar
     def rate(self) -> Value:
@@ -72,9 +79,6 @@ class Growth(Result):
         found: Sensitivity = differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
         return found
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {name: getattr(self, name) for name in ("bounds", "unique", "breeding_rate")}
-
 
 def warn_of_structure(calculus: Calculus) -> None:
     """Say what a user of λ, w or v should know about them."""
@@ -102,9 +106,25 @@ def warn_of_structure(calculus: Calculus) -> None:
         )
     for offspring, who in ((False, "survivors"), (True, "offspring")):
         if (evicted := core.evicted(offspring)) is not None:
-            lost = evicted * found.right
-            kept = (core.F if offspring else core.U).column_sums @ found.right
-            warn_of_eviction(core, lost / max(kept + lost.sum(), 1e-300), f"the stable population's {who}")
+            lost, kernel = evicted * found.right, core.F if offspring else core.U
+            if not warn_of_eviction(
+                core,
+                lost / max(kernel.column_sums @ found.right + lost.sum(), 1e-300),
+                f"the stable population's {who}",
+            ):
+                _warn_of_lost_value(core, found, lost, kernel)
+
+
+def _warn_of_lost_value(core: Core, found: Perron, lost: Array, kernel: Operator) -> None:
+    """The few who are lost may be the most valuable. Each is taken to be worth about as much as the best who stay."""
+    v = found.left / found.left.max()
+    best = found.left.max() * divided(*(kernel.apply(v**power, transposed=True) for power in (9, 8)))
+    effect = lost * best / (found.value or 1)
+    if effect.sum() > NOTABLE_EVICTION and not found.defective:
+        warn(
+            f'those lost over the edge of a mesh with eviction="none" may lower λ by up to {100 * effect.sum():.1g}%, '
+            f'most from {core.space.state(effect.argmax())}. Widen the mesh, or use eviction="rescale".'
+        )
 
 
 def growth(model: Model, *, method: str = "auto") -> Growth:

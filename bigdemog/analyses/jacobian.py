@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import astuple
 from functools import cached_property, partial
 from math import prod
 from types import MappingProxyType
@@ -16,10 +17,11 @@ from bigdemog.analyses.sensitivity import Sensitivity, hazards
 from bigdemog.arrays import Array
 from bigdemog.derivatives.gradient import Gradient, change_in
 from bigdemog.derivatives.kernels import Direction
-from bigdemog.errors import InputError, quietly, unknown
+from bigdemog.errors import InputError, quietly
 from bigdemog.immutable import Immutable
 from bigdemog.model.core import Core
-from bigdemog.model.inputs import finite_array
+from bigdemog.model.fluctuations import Element
+from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.projection import in_engine_order
 from bigdemog.tracing.traced import Traced, plain
 
@@ -27,14 +29,19 @@ from bigdemog.tracing.traced import Traced, plain
 def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
     """A checked direction from the user's `parameters`, `mortality`, `fecundity`, `U` and `F`."""
     space, values = core.space, core.scope.parameters
-    parameters = {}
-    for name, change in (changes["parameters"] or {}).items():
-        if name not in values:
-            raise unknown("parameter", name, values)
-        parameters[name] = finite_array(change, f"the change in {name}")
-        if parameters[name].shape not in ((), np.shape(values[name])):
-            raise InputError(f"the change in {name} has shape {parameters[name].shape}. Give {np.shape(values[name])}.")
-        parameters[name] = np.broadcast_to(parameters[name], np.shape(values[name]))
+    given = {} if changes["parameters"] is None else changes["parameters"]
+    if not hasattr(given, "items"):
+        raise InputError(f"parameters is {brief(given)}. Give a dict from name to change.")
+    parameters: dict[str, Array] = {}
+    for text, change in given.items():
+        name, index = (text, ()) if text in values else astuple(Element.parse(text, values))
+        total, change = (
+            parameters.setdefault(name, np.zeros(np.shape(values[name]))),
+            finite_array(change, f"the change in {text}"),
+        )
+        if change.shape not in ((), total[index].shape):
+            raise InputError(f"the change in {text} has shape {change.shape}. Give {total[index].shape}.")
+        total[index] += change
     by_state = {name: changes[name] for name in ("mortality", "fecundity") if changes[name] is not None}
     vectors = {name: finite_array(space.vector(space.grid(each, name)), name) for name, each in by_state.items()}
     matrices = {
@@ -68,7 +75,10 @@ class _Block(LinearOperator):  # type: ignore[misc]
 class Jacobian(Immutable):
     """How an array y changes with the inputs x; or, as an elasticity, how ln y changes with ln x."""
 
-    def __init__(self, core: Core, y: Any, name: str, proportional: bool, label: Callable[[Array], Any]) -> None:
+    def __init__(
+        self, core: Core, y: Any, name: str, proportional: bool, label: Callable[[Array], Any], rough: Mapping[str, str]
+    ) -> None:
+        self._marked = rough
         self._core, self._name, self._proportional, self._label = core, name, proportional, label
         self._node, self._y = y.node if isinstance(y, Traced) else None, np.asarray(plain(y))
         # An entry of y that is 0 has no proportional change, and is given none.
@@ -117,12 +127,17 @@ class Jacobian(Immutable):
         """The sensitivity of the sum of y under some weights; for an elasticity, of the sum of ln y."""
         labelled = self._label(self._y)
         if hasattr(weights, "dims") and hasattr(labelled, "dims"):
-            weights = (weights.reindex_like(labelled) + 0 * labelled).transpose(*labelled.dims)
+            try:
+                weights = (weights.reindex_like(labelled) + 0 * labelled).transpose(*labelled.dims)
+            except ValueError:
+                raise InputError(
+                    f"the weights do not match the dimensions {dict(labelled.sizes)}. Label them alike."
+                ) from None
         given = finite_array(weights, "the weights")
         if given.size != self._y.size or (given.ndim > 1 and given.shape != self._y.shape):
             raise InputError(f"the weights have shape {given.shape}. Give one for each entry of {self._y.shape}.")
         given = given.reshape(self._y.shape)
-        gradient = Gradient(self._core, self._node.backward(given * self._scale) if self._node else [])
+        gradient = Gradient(self._core, self._node.backward(given * self._scale) if self._node else [], self._marked)
         value = 1.0 if self._proportional else float(np.sum(given * self._y))
         return Sensitivity(gradient, f"a weighted sum of {self._name}", value, self._proportional)
 

@@ -14,7 +14,7 @@ from bigdemog.analyses.result import Result
 from bigdemog.analyses.sensitivity import Sensitivity
 from bigdemog.analyses.shared_years import within_year
 from bigdemog.arrays import Sparse
-from bigdemog.errors import InputError, quietly, unknown
+from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.immutable import Immutable
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.matrices import Assembled
@@ -91,19 +91,28 @@ def _mean_matrices(models: Sequence[Model]) -> Model:
 def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity], by: str | None) -> tuple[Any, bool]:
     """For each kind of input, each model's deviation from the mean times the sensitivity at the mean."""
     spaces = [core_of(model).space for model in models]
-    if any(
-        (list(space.axes), space.names, space.shape) != (list(spaces[0].axes), spaces[0].names, spaces[0].shape)
-        for space in spaces
-    ):
-        raise InputError("the models have different axes. Give models over the same states.")
+    for space in spaces[1:]:
+        alike = list(space.axes) == list(spaces[0].axes) and space.names == spaces[0].names
+        if not (
+            alike and all(np.array_equal(axis.labels, spaces[0].axes[name].labels) for name, axis in space.axes.items())
+        ):
+            raise InputError("the models have different axes, or labels. Give models over the same states.")
+    if len({repr([pathway.offspring for pathway in core_of(model).reproduction][:1]) for model in models}) > 1:
+        warn("the models differ in their offspring laws. What that contributes is left out.")
     if by not in (None, *_KINDS):
         raise unknown("kind of input", by, _KINDS)
     if by != "entries" and _differ_only_in_parameters(models):
         mean = {name: np.mean([model.parameters[name] for model in models], axis=0) for name in models[0].parameters}
-        varied = [name for name in mean if any(np.any(model.parameters[name] != mean[name]) for model in models)]
+        varied = [
+            name
+            for name in mean
+            if any(np.any(model.parameters[name] != models[0].parameters[name]) for model in models)
+        ]
         with quietly():
-            centre = models[0].with_parameters(**mean)
-        slopes = outcome(centre).parameters
+            centre = models[0].with_parameters(**{name: mean[name] for name in varied})
+        slopes, rough = outcome(centre)._raw_parameters
+        for name in rough.keys() & varied:
+            raise InputError(f'there is no derivative with respect to {name}, since {rough[name]}. Use by="entries".')
         return {
             name: [slopes[name] * (model.parameters[name] - mean[name]) for model in models] for name in varied
         }, True
@@ -118,7 +127,10 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
     return parts, False
 
 
-def _value(result: Result, field: str, arguments: Sequence[Any]) -> float:
+def _value(analysis: Analysis, model: Model, field: str, arguments: Sequence[Any]) -> float:
+    if not callable(analysis):
+        raise InputError(f"the analysis is {analysis!r}. Give a function of a model, such as growth.")
+    result = analysis(model)
     result._formula(field)
     value = getattr(result, field)
     value = value(*arguments) if callable(value) else value
@@ -144,7 +156,7 @@ def ltre(
     by
         "parameters" or "entries". The default is parameters if the models differ in nothing else.
     """
-    before, after = (_value(analysis(model), field, arguments) for model in (reference, treatment))
+    before, after = (_value(analysis, model, field, arguments) for model in (reference, treatment))
     parts, by_parameter = _responses([reference, treatment], lambda m: analysis(m).sensitivity(field, *arguments), by)
     return Contributions(
         after - before, {name: later - earlier for name, (earlier, later) in parts.items()}, by_parameter
@@ -160,7 +172,7 @@ def random_ltre(
     """
     if not isinstance(models, list | tuple) or len(models) < 2:
         raise InputError("a random design needs a list of at least two models.")
-    values = [_value(analysis(model), field, arguments) for model in models]
+    values = [_value(analysis, model, field, arguments) for model in models]
     parts, by_parameter = _responses(models, lambda m: analysis(m).sensitivity(field, *arguments), by)
     totals = [sum(each[place].sum() for each in parts.values()) for place in range(len(models))]
     shares = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,10 @@ from bigdemog.analyses.moments import variance
 from bigdemog.analyses.result import Result, Undefined, per_state, scalar
 from bigdemog.analyses.start import Start
 from bigdemog.arrays import Array
+from bigdemog.derivatives.differences import THRESHOLD
 from bigdemog.model.laws import divided
 from bigdemog.model.model import Model, core_of
-from bigdemog.model.states import state_mask
+from bigdemog.model.states import names_in, state_mask
 from bigdemog.operators import graph
 from bigdemog.tracing.traced import zeroed
 
@@ -24,8 +25,9 @@ from bigdemog.tracing.traced import zeroed
 class FirstPassage(Result):
     """The first arrival in a set of states. Age counts the starting step as 1, and is given arrival."""
 
-    def __init__(self, calculus: Calculus, targets: Array, start: Start, goal: str) -> None:
-        super().__init__(calculus, targets, start, goal)
+    def __init__(self, calculus: Calculus, targets: Array, start: Start, goal: str, names: Sequence[str]) -> None:
+        super().__init__(calculus, targets, start, goal, names)
+        calculus.rough_in(names, THRESHOLD)
         self._targets, self._given_start, self._goal = targets, start, goal
 
     @cached_property
@@ -88,15 +90,17 @@ class FirstPassage(Result):
         return ages
 
 
-def _passage(model: Model, targets: Array, start: Any, goal: str) -> FirstPassage:
+def _passage(model: Model, targets: Array, start: Any, goal: str, names: Sequence[str] = ()) -> FirstPassage:
     core = core_of(model)
     require_probabilities(core)
-    return FirstPassage(Calculus(core), targets, Start(core.space, start), goal)._settled("probability", "mean_age")
+    return FirstPassage(Calculus(core), targets, Start(core.space, start), goal, names)._settled(
+        "probability", "mean_age"
+    )
 
 
 def first_passage(model: Model, states: Any, start: Any = None) -> FirstPassage:
     """The chance of ever reaching a set of states, and the age of first doing so. Arguments are as for `visits`."""
-    return _passage(model, state_mask(core_of(model).scope, states), start, "reach those states")
+    return _passage(model, state_mask(core_of(model).scope, states), start, "reach those states", names_in(states))
 
 
 def maturity(model: Model, start: Any = None) -> FirstPassage:

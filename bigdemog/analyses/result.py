@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from functools import wraps
@@ -130,6 +131,8 @@ class Result(Immutable):
     """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula."""
 
     _over: tuple[str, ...] = ()
+    #: The fields beside the floats that `to_dict` holds.
+    _summary: tuple[str, ...] = ()
 
     def __init__(self, calculus: Calculus, *inputs: Any) -> None:
         self._calculus, self._inputs = calculus, inputs
@@ -155,14 +158,20 @@ class Result(Immutable):
     def _formula(self, field: str) -> Field[Any] | Method:
         members = {name: each for base in reversed(type(self).__mro__) for name, each in vars(base).items()}
         known = {name: each for name, each in members.items() if isinstance(each, Field | Method) and each.is_smooth}
+        if not known:
+            raise InputError(
+                f"{type(self).__name__} has no sensitivities. Take those of the analyses that it is made of."
+            )
         if not isinstance(field, str) or field not in known:
             raise unknown("field with a sensitivity,", field, known)
         return known[field]
 
     def _derivative(self, field: str, arguments: Any, options: Any, proportional: bool) -> Any:
         member, space = self._formula(field), self._calculus.space
-        if isinstance(member, Field) and (arguments or options):
-            raise InputError(f"{field} takes no arguments. Leave them out.")
+        try:
+            inspect.signature(member.formula).bind(self, *arguments, **options)
+        except TypeError as error:
+            raise InputError(f"{field}: {error}. Give its arguments after its name.") from None
         over = None if not isinstance(member, Field) else member.axes(self)
 
         def formula(calculus: Calculus) -> Value:
@@ -193,7 +202,11 @@ class Result(Immutable):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are not arrays."""
-        return {name: getattr(self, name) for name, field in self._fields().items() if field.is_scalar}
+        return {
+            name: getattr(self, name)
+            for name, field in self._fields().items()
+            if field.is_scalar or name in self._summary
+        }
 
     def __repr__(self) -> str:
         rows = {}
@@ -201,6 +214,8 @@ class Result(Immutable):
             if field.is_scalar:
                 value, reason = field.outcome(self)
                 rows[name] = f"{value:.7g}" + (f"  ({reason})" if reason else "")
+            elif name in self._summary:
+                rows[name] = str(field.outcome(self)[0])
         if arrays := [name for name in self._fields() if name not in rows]:
             rows["also"] = ", ".join(arrays)
         width = max(map(len, rows))

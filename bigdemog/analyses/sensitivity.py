@@ -115,6 +115,8 @@ class Sensitivity(Immutable):
         from xarray import DataArray
 
         space = self._space
+        if kernel and sum(step.axis == axis for step in kernel.steps) > 1:
+            raise InputError(f"the kernel moves {axis} in several seasons. Give their entries as parameters.")
         found = self._gradient.blocks(kernel, axis, by)
         if renormalise or self._proportional:
             steps = (kernel or self._core.environment_moves([axis])).steps
@@ -177,10 +179,12 @@ class Sensitivity(Immutable):
         `names` are those of its rows, such as "s0" or "s[2]". The default is a DataFrame's own, or else all parameters.
         """
         values, (found, rough) = self._core.scope.parameters, self._raw_parameters
-        if hasattr(covariance, "columns"):
-            if set(covariance.index) != set(covariance.columns):
-                raise InputError("the covariance matrix has other rows than columns. Label them alike.")
-            covariance, names = covariance.loc[covariance.columns], list(covariance.columns) if names is None else names
+        if hasattr(covariance, "loc"):
+            names = list(covariance.index if names is None else names)
+            for labels in covariance.axes:
+                for name in set(names) - set(labels):
+                    raise unknown("label of the covariance matrix,", name, labels)
+            covariance = covariance.loc[names, names] if covariance.ndim == 2 else covariance.loc[names]
         used = elements(values, values) if names is None else [Element.parse(name, values) for name in names]
         if not used:
             raise InputError("there are no parameters to take a covariance of. Name the model's coefficients.")

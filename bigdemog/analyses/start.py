@@ -12,6 +12,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, warn
 from bigdemog.model.densities import Distribution
 from bigdemog.model.inputs import brief, finite_array, is_labelled
+from bigdemog.model.parts import Parts
 from bigdemog.model.quantities import Scope, check
 from bigdemog.model.space import Space
 
@@ -38,7 +39,10 @@ def weights_along(space: Space, name: str, given: Any) -> Array:
     axis = space.axes[name]
     line = Space({name: axis})
     with located(name):
-        if isinstance(given, Distribution):
+        if isinstance(axis, Parts) and isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str):
+            weights, span = np.zeros(axis.size), axis.span(given[0])
+            weights[span] = weights_along(Space({given[0]: axis.parts[given[0]]}), *given)
+        elif isinstance(given, Distribution):
             if given.names:
                 raise InputError(f"{given!r} names {given.names[0]}. Give it plain numbers here.")
             built = given.build(Scope(line, {}), name)

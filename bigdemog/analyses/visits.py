@@ -16,10 +16,11 @@ from bigdemog.analyses.moments import Total
 from bigdemog.analyses.payments import ByFate, Part, Payment
 from bigdemog.analyses.start import weights_by_state
 from bigdemog.arrays import Array
+from bigdemog.derivatives.differences import THRESHOLD
 from bigdemog.errors import InputError
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.projection import StateOperator
-from bigdemog.model.states import state_mask
+from bigdemog.model.states import names_in, state_mask
 
 
 class FundamentalMatrix(StateOperator):
@@ -73,10 +74,11 @@ def fundamental_matrix(model: Model) -> FundamentalMatrix:
 class _OnePerVisit(Payment):
     name = "the number of visits"
 
-    def __init__(self, mask: Array) -> None:
-        self._mask = mask.astype(float)
+    def __init__(self, mask: Array, names: Sequence[str]) -> None:
+        self._mask, self._names = mask.astype(float), names
 
     def parts(self, calculus: Calculus) -> Sequence[Part]:
+        calculus.rough_in(self._names, THRESHOLD)
         return [lambda order: ByFate.constant(self._mask)]
 
 
@@ -94,4 +96,4 @@ def visits(model: Model, states: Any, start: Any = None) -> Visits:
     start
         As for `longevity`.
     """
-    return Visits._of(model, _OnePerVisit(state_mask(core_of(model).scope, states)), start)
+    return Visits._of(model, _OnePerVisit(state_mask(core_of(model).scope, states), names_in(states)), start)

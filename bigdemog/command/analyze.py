@@ -3,76 +3,51 @@
 from __future__ import annotations
 
 import argparse
-import json
-import math
-import sys
 from typing import Any
 
-from bigdemog import __version__
+from bigdemog.analyses.meshing import Refinement, refine
 from bigdemog.command import ranking
 from bigdemog.command.models import model_from, reported_warnings
+from bigdemog.command.output import Section, evaluated, show
 from bigdemog.command.sections import sections
-from bigdemog.errors import BigdemogError
-
-_LABELS = {
-    "icc": "intraclass correlation",
-    "rate": "rate (lambda)",
-    "net_reproductive_rate": "net reproductive rate (R0)",
-}
+from bigdemog.errors import InputError, quietly, unknown
+from bigdemog.model.model import Model, core_of
 
 
-def _for_json(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null and "Infinity"."""
-    if isinstance(value, dict):
-        return {key: _for_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_for_json(each) for each in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
-    return value
+def _refined(model: Model, options: argparse.Namespace) -> Refinement:
+    analysis, *path = options.refine.split(".")
 
+    def outcome(finer: Model) -> Any:
+        found = sections(finer, argparse.Namespace(**vars(options) | {"only": analysis}))[analysis].fields()
+        for name in path:
+            if not isinstance(found, dict) or name not in found:
+                raise unknown("field", name, found if isinstance(found, dict) else ())
+            found = found[name]
+        if not isinstance(found, float):
+            raise InputError(f"--refine {options.refine} is not one number. Name one, such as growth.rate.")
+        return found
 
-def _for_text(value: Any) -> str:
-    if isinstance(value, tuple):
-        return " to ".join(repr(each) for each in value)
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "undefined" if math.isnan(value) else f"{value:.7g}"
-
-
-def _lines(fields: dict[str, Any], indent: str = "  ") -> list[str]:
-    lines = []
-    for name, value in fields.items():
-        label = indent + _LABELS.get(name, name.replace("_", " "))
-        lines += (
-            [label, *_lines(value, indent + "  ")] if isinstance(value, dict) else [f"{label:<33} {_for_text(value)}"]
-        )
-    return lines
+    return refine(model, outcome, options.tolerance)
 
 
 def run(options: argparse.Namespace) -> int:
-    """An analysis that fails does not stop the others, but makes the exit status 1."""
-    results, errors = {}, {}
     with reported_warnings() as warned:
-        model = model_from(options)[0]
-        chosen = sections(model, options)
-        for name, section in chosen.items():
-            try:
-                results[name] = section.fields()
-            except BigdemogError as error:
-                errors[name] = str(error)
+        chosen = {}
+        if options.refine:
+            with quietly():
+                model = model_from(options)[0]
+            found = _refined(model, options)
+            model, fields = found.model, {"value": found.value, "error": found.error, "cells": found.cells}
+            chosen["refinement"] = Section(f"Mesh refined for {options.refine}", lambda: {}, lambda _: fields)
+        else:
+            model = model_from(options)[0]
+        core_of(model)
+        chosen |= sections(model, options)
+        results, errors = evaluated(chosen)
         ranked = {name: ranking.rankings(model, name, chosen[name].result) for name in results if options.sensitivity}
-    if options.json:
-        about = {"name": model.name, "states": model.size, "axes": dict(zip(model.axes, model.shape, strict=True))}
-        whole = {"version": __version__, "model": about, **results, "warnings": warned, "errors": errors}
-        whole |= {"sensitivity": {name: each for name, each in ranked.items() if each}} if ranked else {}
-        print(json.dumps(_for_json(whole), indent=2, allow_nan=False))
-    else:
-        print(model)
-        for name, fields in results.items():
-            print("", chosen[name].title, *_lines(fields), sep="\n")
-        for line in ranking.lines(ranked):
-            print(line)
-    for message in dict.fromkeys(errors.values()):
-        print(f"error: {', '.join(name for name in errors if errors[name] == message)}: {message}", file=sys.stderr)
-    return 1 if errors else 0
+    if ranked:
+        results["sensitivity"] = {name: each for name, each in ranked.items() if each}
+    status = show(model, chosen, results, errors, warned, options.json)
+    for line in () if options.json else ranking.lines(ranked):
+        print(line)
+    return status

@@ -20,6 +20,7 @@ _EXAMPLES = {
         "bigdemog analyze soay_sheep",
         "bigdemog analyze my_model.toml --set s0=1.2 --cells size=2000 --json",
     ),
+    "check": ("bigdemog check my_model.toml",),
     "simulate": ("bigdemog simulate right_whale --n0 50 --steps 100 --seed 1 --output runs.csv",),
 }
 
@@ -49,8 +50,21 @@ def _analyze_arguments(command: argparse.ArgumentParser) -> None:
     add("--by", action="append", default=[], metavar="AXIS", help="groups for variance components")
     add("--n0", type=float, metavar="N", help="give the risk of extinction from this population size")
     add("--sensitivity", action="store_true", help="rank the parameters for each outcome")
+    add(
+        "--refine",
+        nargs="?",
+        const="growth.rate",
+        metavar="RESULT",
+        help="refine the meshes until this result is stable",
+    )
+    add("--tolerance", type=float, default=1e-5, metavar="SHARE", help="for --refine; default 1e-5")
     add("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
     add("--json", action="store_true", help="print results as JSON, by analysis and field")
+
+
+def _check_arguments(command: argparse.ArgumentParser) -> None:
+    _model_arguments(command)
+    command.add_argument("--json", action="store_true", help="print the findings as JSON")
 
 
 def _simulate_arguments(command: argparse.ArgumentParser) -> None:
@@ -73,6 +87,7 @@ def _simulate_arguments(command: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "analyze": ("print the main results for a model", _analyze_arguments),
+    "check": ("report a model's structure, and every diagnostic", _check_arguments),
     "simulate": ("simulate finite populations", _simulate_arguments),
 }
 

@@ -16,7 +16,9 @@ from typing import Any
 from bigdemog.errors import BigdemogWarning, InputError, unknown
 from bigdemog.files import gallery
 from bigdemog.files.model_file import read_model
+from bigdemog.model.axes import Axis
 from bigdemog.model.model import Model
+from bigdemog.model.parts import Parts
 
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
@@ -46,8 +48,15 @@ def model_from(options: argparse.Namespace) -> tuple[Model, str]:
 
 
 def label_from(model: Model, axis: str, text: str) -> Any:
-    """A label as typed: a number, unless the axis has names."""
-    if axis in model.axes and model.axes[axis].labels.dtype.kind != "U":
+    """A label as typed: a number, unless the axis has names. On a joined axis it is part, or part:label."""
+    if isinstance(parts := model.axes.get(axis), Parts):
+        part, _, label = text.strip().partition(":")
+        return (part, _label_on(parts.parts.get(part), label)) if label else part
+    return _label_on(model.axes.get(axis), text)
+
+
+def _label_on(axis: Axis | None, text: str) -> Any:
+    if axis and axis.labels.dtype.kind != "U":
         with suppress(ValueError):
             return float(text)
     return text.strip()

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from bigdemog.analyses.components import axis_names, variance_components
@@ -18,32 +16,18 @@ from bigdemog.analyses.longevity import longevity
 from bigdemog.analyses.passage import maturity
 from bigdemog.analyses.renewal import renewal
 from bigdemog.analyses.reproduction import lifetime_reproduction
-from bigdemog.analyses.result import Result
 from bigdemog.analyses.rewards import OUTCOMES
 from bigdemog.analyses.start import Start
 from bigdemog.analyses.stochastic_growth import stochastic_growth
+from bigdemog.analyses.structure import spectrum
+from bigdemog.analyses.transients import transients
 from bigdemog.command.models import label_from
+from bigdemog.command.output import Section
 from bigdemog.errors import unknown
 from bigdemog.model.axes import Labelled
 from bigdemog.model.model import Model, core_of
 
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    #: One result, or several by name.
-    compute: Callable[[], Result | dict[str, Result]]
-    #: Fields beyond the result's own.
-    more: Callable[[Any], dict[str, Any]] = lambda result: {}
-
-    @cached_property
-    def result(self) -> Result | dict[str, Result]:
-        return self.compute()
-
-    def fields(self) -> dict[str, Any]:
-        if isinstance(self.result, Result):
-            return self.result.to_dict() | self.more(self.result)
-        return {name: each.to_dict() for name, each in self.result.items()}
+_QUICK = 700
 
 
 def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:
@@ -89,6 +73,8 @@ def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
             f"Variance within and between groups, by {', '.join(by or model.axes)}",
             lambda: {outcome: variance_components(model, outcome, by or None, start) for outcome in OUTCOMES},
         ),
+        "spectrum": Section("Convergence", lambda: spectrum(model, 2)),
+        "transients": Section("Transients", lambda: transients(model, start)),
         "demographic_variance": Section("Demographic variance", lambda: demographic_variance(model)),
         "environmental_variance": Section("Environmental variance", lambda: environmental_variance(model)),
         "stochastic_growth": Section("Stochastic growth", lambda: stochastic_growth(model)),
@@ -98,7 +84,9 @@ def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
         core = core_of(model)
         varies = bool(core.space.environments or core.fluctuating)
         breeds = bool(core.F.column_sums.any())
-        applies = {"variance_components": bool(by), "maturity": breeds}
+        applies = {"variance_components": bool(by), "maturity": breeds, "transients": bool(start)}
+        # On a large model these take far longer than the rest, so they wait to be asked for.
+        applies["spectrum"] = model.size <= _QUICK
         applies |= dict.fromkeys(("demographic_variance", "diffusion"), breeds)
         applies |= dict.fromkeys(("environmental_variance", "stochastic_growth"), breeds and varies)
         return {name: section for name, section in every.items() if applies.get(name, True)}

@@ -56,7 +56,12 @@ def slope(function: Shifted, value: float) -> Any:
             ):
                 raise Rough(THRESHOLD)
             return near
-        if size == 0 and 0 < bend < 1e-6 * _largest(centre) / scale:
+        if (
+            (size or bend)
+            and max(size, bend) < 1e-6 * _largest(centre) / scale
+            and bend < 1e-10 * _largest(centre) / scale
+        ):
+            # So flat that only rounding is left.
             return near
         if error < least:
             best, least = near + (near - far) / 3, error
@@ -69,7 +74,7 @@ def slope(function: Shifted, value: float) -> Any:
 
 def _jumps(function: Shifted, centre: Any, moved: Any, step: float) -> bool:
     """Whether a function that is flat at 0, and differs at `step`, begins to differ by a jump."""
-    if not _largest(moved - centre) > 0:
+    if not _largest(moved - centre) > 1e-7 * _largest(centre):
         return False
     flat, changed = narrowed(lambda each: _largest(function(each) - centre) > 0, step)
     return _largest(function(changed) - function(flat)) > 1e-6 * _largest(moved - centre)

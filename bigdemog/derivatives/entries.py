@@ -67,8 +67,13 @@ class EntryDerivatives(StateOperator):
         return total
 
     def __getitem__(self, index: Any) -> Any:
-        row, column = index if isinstance(index, tuple) else (index, slice(None))
-        rows, columns = np.asarray(self._order[row]), np.asarray(self._order[column])
+        try:
+            row, column = index if isinstance(index, tuple) else (index, slice(None))
+            rows, columns = np.asarray(self._order[row]), np.asarray(self._order[column])
+        except (IndexError, ValueError):
+            raise InputError(
+                f"the index is {index!r}. Give a row and a column, each from 0 to {self.shape[0] - 1}."
+            ) from None
         if isinstance(row, slice) or isinstance(column, slice):
             rows = rows.reshape(rows.shape + (1,) * columns.ndim)
         found = self._at(rows, columns)
@@ -99,7 +104,7 @@ class EntryDerivatives(StateOperator):
 
         space = self._space
         axes = {f"{name}_next": axis for name, axis in space.axes.items()} | space.axes
-        over = list(axes) if over is None else [over] if isinstance(over, str) else list(over)
+        over = list(axes) if over is None else list(over) if isinstance(over, list | tuple) else [str(over)]
         for name in over:
             if name not in axes:
                 raise unknown("dimension", name, axes)

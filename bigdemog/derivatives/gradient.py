@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,9 @@ from bigdemog.derivatives.steps import pull_back
 from bigdemog.model.core import Core
 from bigdemog.model.matrices import Matrix
 from bigdemog.model.moves import Built
-from bigdemog.model.pathway import Pathway, Step
+from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Quantity
+from bigdemog.model.steps import Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,8 @@ def change_in(core: Core, direction: Direction, source: Any) -> Array | None:
 class Gradient:
     """With respect to each pathway P, the scalar changes by the sum of left′ · dP · right over its pairs."""
 
-    def __init__(self, core: Core, sources: Iterable[tuple[Any, Any]]) -> None:
-        self.core = core
+    def __init__(self, core: Core, sources: Iterable[tuple[Any, Any]], rough: Mapping[str, str] | None = None) -> None:
+        self.core, self._rough = core, rough or {}
         self.pairs: dict[Pathway, list[tuple[Array, Array]]] = defaultdict(list)
         self._quantities: list[tuple[Quantity, Array]] = []
         self.start: Array | None = None
@@ -86,7 +87,7 @@ class Gradient:
     def parameters(self) -> tuple[dict[str, Array], dict[str, str]]:
         """The gradient for each parameter, and the reason for each that has none."""
         core = self.core
-        rough: dict[str, str] = {}
+        rough = dict(self._rough)
         found = {name: np.zeros(np.shape(value)) for name, value in core.scope.parameters.items()}
 
         def add(parts: Iterable[tuple[str, Array]]) -> None:
@@ -156,7 +157,7 @@ class Gradient:
             steps = list(pathway.steps)
             if kernel and pathway.origin is kernel and axis not in [*pathway.held, *(step.axis for step in steps)]:
                 # A kernel that leaves the axis alone has the identity there, after its other moves.
-                steps.insert(sum(not step.default for step in steps), Step(Matrix([1]), axis, Built([])))
+                steps.insert(sum(not step.default for step in steps), Step(Matrix([1]), axis, pathway.scope, Built([])))
             wanted = [s for s in steps if s.axis == axis and (pathway.origin is kernel if kernel else s.default)]
             for left, right in pairs if wanted else ():
                 for step, outer, inner in pull_back(steps, left, right, steps.index(wanted[0])):

@@ -14,7 +14,8 @@ from bigdemog.arrays import Array, Sparse
 from bigdemog.derivatives.steps import StepSlopes
 from bigdemog.model.core import Core
 from bigdemog.model.laws import divided
-from bigdemog.model.pathway import Pathway, Step
+from bigdemog.model.pathway import Pathway
+from bigdemog.model.steps import Step
 from bigdemog.operators.factors import Factor, Move, compressed_like
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
@@ -35,7 +36,7 @@ def step_slopes(core: Core, pathway: Pathway, step: Step) -> StepSlopes | None:
     """None for a step that names no parameter."""
     if not pathway.scope.parameters.keys() & step.rule.names:
         return None
-    return core.shared(("slopes", step), lambda: StepSlopes(step, pathway.scope))
+    return core.shared(("slopes", step), lambda: StepSlopes(step))
 
 
 def needs_survival(core: Core, pathway: Pathway) -> bool:

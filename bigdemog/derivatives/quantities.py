@@ -15,7 +15,7 @@ from bigdemog.errors import BigdemogError
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.quantities import Quantity, Scope
 from bigdemog.tracing.graph import Edge, Node
-from bigdemog.tracing.traced import Traced, rough_spots, summed_to
+from bigdemog.tracing.traced import Traced, plain, rough_spots, summed_to
 
 
 def elements(names: Iterable[str], parameters: Mapping[str, Any]) -> list[Element]:
@@ -35,7 +35,10 @@ class QuantitySlopes:
         self.rough: dict[str, str] = {}
         try:
             grid, spots = self._trace(self._names, 0.0)
+            trusted = self._agrees(grid)
         except BigdemogError:
+            trusted = False
+        if not trusted:
             grid, spots = self._by_differences(), []
         self.shape = np.shape(grid)
         self._node = grid.node if isinstance(grid, Traced) else None
@@ -43,6 +46,28 @@ class QuantitySlopes:
         for name in self._names:
             if name in involved and (reason := self._roughness(name)):
                 self.rough[name] = reason
+
+    def _agrees(self, grid: Any) -> bool:
+        """A function may take another branch for a traced value, or for one exact value. One difference shows it."""
+        values = {name: np.asarray(self._scope.parameters[name]) for name in self._names}
+        change = {
+            name: 1e-6 * np.where(value == 0, 1, value) * np.cos(place + np.arange(value.size)).reshape(value.shape)
+            for place, (name, value) in enumerate(values.items())
+        }
+        ahead, behind = (
+            self._quantity.unchecked(
+                self._scope.with_parameters({name: (values[name] + side * change[name])[()] for name in values})
+            )
+            for side in (1, -1)
+        )
+        predicted = grid.node.forward(change.get) if isinstance(grid, Traced) else 0.0
+        if not np.isfinite(ahead - behind).all():
+            return True
+        slack = 1e-2 * np.abs(ahead - behind).max() + 1e-10 * np.abs(ahead).max()
+        return bool(
+            np.abs((ahead - behind) / 2 - predicted).max() <= slack
+            and np.allclose((ahead + behind) / 2, plain(grid), 1e-3, 10 * slack)
+        )
 
     def _trace(self, names: list[str], step: float) -> tuple[Any, list[Any]]:
         """The grid with `names` traced and moved by a step, and the step functions and corners that they meet."""
@@ -64,7 +89,7 @@ class QuantitySlopes:
 
         def at(step: float) -> tuple[Array, list[Any]]:
             grid, spots = self._trace([name], step)
-            return np.asarray(getattr(grid, "value", grid)), [result for _, result in spots if np.size(result) > 1]
+            return np.asarray(plain(grid)), [result for _, result in spots if np.size(result) > 1]
 
         choices, scale = at(0.0)[1], float(np.abs(self._scope.parameters[name]).max()) or 1.0
 
@@ -89,13 +114,17 @@ class QuantitySlopes:
         return ""
 
     def _by_differences(self) -> Traced:
-        parameters, grid = self._scope.parameters, self._quantity.unchecked(self._scope)
+        scope, parameters = self._scope, self._scope.parameters
         sources = {name: Traced.source(parameters[name], name) for name in self._names}
+        # A function may drop an axis for one exact value of a parameter.
+        named = (
+            scope.space.from_user(scope.axis_values(name)) for name in self._quantity.names if name in scope.space.axes
+        )
+        grid = np.broadcast_arrays(self._quantity.unchecked(scope), *named)[0]
 
         def shifted(element: Element, step: float) -> Array:
-            return self._quantity.unchecked(
-                self._scope.with_parameters({element.name: element.shifted(parameters, step)})
-            )
+            moved = self._quantity.unchecked(scope.with_parameters({element.name: element.shifted(parameters, step)}))
+            return np.broadcast_to(moved, grid.shape)
 
         edges = []
         for element in elements(self._names, parameters):

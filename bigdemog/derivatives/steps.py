@@ -13,10 +13,9 @@ from bigdemog.derivatives.differences import Rough, slope
 from bigdemog.derivatives.quantities import QuantitySlopes, elements
 from bigdemog.model.densities import Distribution
 from bigdemog.model.fluctuations import Element
-from bigdemog.model.matrices import MatrixRule
-from bigdemog.model.moves import factors_of
-from bigdemog.model.pathway import Step
+from bigdemog.model.moves import Differenced
 from bigdemog.model.quantities import Quantity, Scope
+from bigdemog.model.steps import Step
 from bigdemog.operators.factors import Factor, Scale, compressed_like
 
 
@@ -43,40 +42,34 @@ def pull_back(steps: Sequence[Step], left: Array, right: Array, first: int = 0) 
 class StepSlopes:
     """The change in a step is a sum of terms: fixed factors, after a scaling by the change in some input."""
 
-    def __init__(self, step: Step, scope: Scope) -> None:
+    def __init__(self, step: Step) -> None:
         self.rough: dict[str, str] = {}
         self._by_quantity: list[tuple[QuantitySlopes, list[Factor]]] = []
         self._by_element: list[tuple[Element, list[Factor]]] = []
-        self._parameters, rule = scope.parameters, step.rule
+        self._parameters, rule, scope = step.scope.parameters, step.rule, step.scope
         if isinstance(rule, Quantity):
             self._by_quantity.append((QuantitySlopes(rule, scope), []))
             self.rough = self._by_quantity[0][0].rough
             return
         assert step.axis is not None
         if isinstance(rule, Distribution):
-            for name, argument in rule.arguments.items():
-                if scope.parameters.keys() & argument.names:
-                    self._by_quantity.append((QuantitySlopes(argument, scope), rule.slope(scope, step.axis, name)))
-                    self.rough |= self._by_quantity[-1][0].rough
+            for argument, seeing, factors in rule.slopes(scope, step.axis):
+                self._by_quantity.append((QuantitySlopes(argument, seeing), factors))
+                self.rough |= self._by_quantity[-1][0].rough
         else:
-            assert isinstance(rule, MatrixRule)
+            assert isinstance(rule, Differenced)
             self._differences(rule, scope, step.axis)
 
-    def _differences(self, rule: MatrixRule, scope: Scope, axis: str) -> None:
-        space = scope.space
-
+    def _differences(self, rule: Differenced, scope: Scope, axis: str) -> None:
         def shifted(element: Element, step: float) -> Any:
-            return rule.stacked(scope.with_parameters({element.name: element.shifted(scope.parameters, step)}), axis)[0]
+            return rule.blocks(scope.with_parameters({element.name: element.shifted(scope.parameters, step)}), axis)
 
-        given = {space.index(name): space.axes[name].size for name in rule.stacked(scope, axis)[1]}
         for element in elements(rule.names, scope.parameters):
             try:
                 matrix = slope(partial(shifted, element), np.asarray(scope.parameters[element.name])[element.index])
+                self._by_element.append((element, rule.factors(scope, axis, compressed_like(matrix))))
             except Rough as reason:
                 self.rough[element.name] = str(reason)
-                continue
-            factors = factors_of(compressed_like(matrix), space.index(axis), space.axes[axis].size, given)
-            self._by_element.append((element, factors))
 
     def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
         """Parts of the gradient of left′ · step · right, each for one parameter."""

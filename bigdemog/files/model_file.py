@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from bigdemog.errors import InputError, unknown
+from bigdemog.files.distributions import distribution_from
 from bigdemog.files.document import Entry
 from bigdemog.files.dynamics import dynamics_from
 from bigdemog.files.matrix_files import read_matrix
 from bigdemog.model.axes import Ages, Axis, Classes
-from bigdemog.model.distributions import Normal
 from bigdemog.model.environment import Environment
 from bigdemog.model.expressions import Expression
 from bigdemog.model.fluctuations import Fluctuations
@@ -24,6 +24,8 @@ from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, changed_cells, changed_parameters
 from bigdemog.model.moves import MoveRule
 from bigdemog.model.offspring import Offspring
+from bigdemog.model.parts import Parts
+from bigdemog.model.user_density import NEXT
 
 FORMAT = 1
 MOST_DEFINITIONS = 200
@@ -31,7 +33,6 @@ MOST_DEFINITIONS = 200
 _TEXTS = ("name", "description", "source", "solver")
 _SECTIONS = ("parameters", "definitions", "reproduction", "offspring", "fluctuations")
 _DYNAMIC = ("drivers", "correlations", "totals", "regulation")
-_DISTRIBUTIONS: dict[str, tuple[Callable[..., MoveRule], tuple[str, ...]]] = {"normal": (Normal, ("mean", "sd"))}
 _CHAINS: dict[str, Callable[..., Environment]] = {
     "matrix": Environment.markov,
     "probabilities": Environment.independent,
@@ -70,7 +71,7 @@ class _Reader:
                     raise InputError(f"{name} is already an axis or a parameter. Rename it.")
                 if len(self._definitions) >= MOST_DEFINITIONS:
                     raise InputError(f"there are more than {MOST_DEFINITIONS} definitions, which is the limit.")
-                self._definitions[name] = self._expression(entry.expect(str))
+                self._definitions[name] = self._density(entry)
         texts = {name: self._top[name].expect(str) for name in _TEXTS if name in self._top}
         return {
             "parameters": {name: self._parameter(entry) for name, entry in self._section("parameters").items()},
@@ -82,9 +83,12 @@ class _Reader:
             "fluctuations": self._fluctuations(self._top["fluctuations"]) if "fluctuations" in self._top else None,
         }
 
-    def _expression(self, text: str) -> Expression:
+    def _density(self, entry: Entry) -> Expression:
+        return self._expression(entry.expect(str), [name + NEXT for name in self._section("axes")])
+
+    def _expression(self, text: str, more: Sequence[str] = ()) -> Expression:
         expression = Expression(text, self._definitions)
-        Formula(expression).check_names([*self._known, *self._definitions])
+        Formula(expression).check_names([*self._known, *self._definitions, *more])
         return expression
 
     def _value(self, entry: Entry) -> Any:
@@ -130,7 +134,12 @@ class _Reader:
             if kind == "ages":
                 return Ages(**plain(("n",), ("open_ended",)))
             if kind == "mesh":
-                return Mesh(**plain(("lower", "upper", "cells"), ("rule", "eviction")))
+                if "edges" in entry.value:
+                    return Mesh.from_edges(**plain(("edges",), ("rule", "eviction")))
+                return Mesh(**plain(("lower", "upper", "cells"), ("rule", "eviction", "spacing")))
+            if kind == "parts":
+                parts: Any = {name: self._axis(each) for name, each in entry.items().items() if name != "kind"}
+                return Parts(**parts)
             if kind == "classes":
                 given = plain((), ("n", "labels", "values"))
                 return Classes(given[_one_of(given, ("n", "labels"))], given.get("values"))
@@ -139,13 +148,13 @@ class _Reader:
                 chain = _one_of(given, tuple(_CHAINS))
                 value = self._numbers(entry[chain]) if chain == "probabilities" else self._value(entry[chain])
                 return _CHAINS[chain](value, given.get("values"), labels=given.get("labels"))
-            raise unknown("kind of axis", kind, ("ages", "mesh", "classes", "environment"))
+            raise unknown("kind of axis", kind, ("ages", "mesh", "classes", "parts", "environment"))
 
     def _kernels(self, entry: Entry) -> list[Kernel]:
         return [self._kernel(each) for each in (entry.elements() if isinstance(entry.value, list) else [entry])]
 
     def _kernel(self, entry: Entry) -> Kernel:
-        fields = entry.fields((), ("rate", "moves", "offspring", "after_survival"))
+        fields = entry.fields((), ("rate", "moves", "offspring", "after_survival", "leaves", "enters", "axis", "then"))
         if not fields:
             raise InputError(f"{entry.place}: the kernel is empty. Give it a rate, moves, or both.")
         moves = {}
@@ -156,6 +165,10 @@ class _Reader:
                 moves[axis] = self._move(move)
         with entry.blamed():
             kernel = Kernel(self._rate(fields["rate"]) if "rate" in fields else 1, **moves)
+        if ends := [fields[key].expect(str) for key in ("leaves", "enters") if key in fields]:
+            kernel = kernel.between(ends[0], ends[-1], axis=fields["axis"].expect(str) if "axis" in fields else None)
+        for following in self._kernels(fields["then"]) if "then" in fields else ():
+            kernel = kernel.then(following)
         kernel._name = entry.place
         if "after_survival" in fields and fields["after_survival"].expect(bool):
             kernel = kernel.after_survival()
@@ -186,12 +199,8 @@ class _Reader:
     def _move(self, entry: Entry) -> MoveRule:
         table = entry.value if isinstance(entry.value, dict) else {}
         if "distribution" in table:
-            family = entry["distribution"].expect(str).lower()
-            if family not in _DISTRIBUTIONS:
-                raise unknown("distribution", family, _DISTRIBUTIONS)
-            build, names = _DISTRIBUTIONS[family]
-            fields = entry.fields(("distribution", *names))
-            return build(*(self._rate(fields[name]) for name in names))
+            rule: MoveRule = distribution_from(entry, self._rate, self._density)
+            return rule
         if "by" in table or "matrices" in table:
             fields = entry.fields(("by", "matrices"))
             return MatrixList(fields["by"].expect(str), [self._value(each) for each in fields["matrices"].elements()])

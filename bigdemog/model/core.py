@@ -10,12 +10,14 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
+from bigdemog.model.densities import TOO_WIDE
 from bigdemog.model.dynamics import Dynamics
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.offspring import Offspring
-from bigdemog.model.pathway import Pathway, estimate_bytes
+from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Scope
+from bigdemog.model.steps import estimate_bytes
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -94,6 +96,12 @@ class Core:
         pathways = (*self.survival, *self.reproduction)
         return sum(factor.nbytes for pathway in pathways for factor in pathway.product.factors)
 
+    @property
+    def too_coarse(self) -> set[str]:
+        """The axes with cells too wide for some density."""
+        steps = (step for pathway in (*self.survival, *self.reproduction) for step in pathway.steps)
+        return {step.axis for step in steps if step.axis and any(TOO_WIDE in each for each in step.built.concerns)}
+
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
         """A value that is computed once for this model."""
         if key not in self._shared:
@@ -119,8 +127,8 @@ class Core:
             "reproduction, or rescale: divide each such column by its sum."
         )
 
-    def evicted(self, offspring: bool) -> Array | None:
+    def evicted(self, offspring: bool, corrected: bool = False) -> Array | None:
         """The survivors, or offspring, lost over the edge of a mesh, per individual in each state."""
-        losses = [each.evicted for each in (self.reproduction if offspring else self.survival)]
+        losses = [each.evicted(corrected) for each in (self.reproduction if offspring else self.survival)]
         found = [loss for loss in losses if loss is not None]
         return np.sum(found, axis=0) if found else None

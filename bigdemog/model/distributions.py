@@ -1,17 +1,31 @@
-"""Distributions for the new value of a continuous trait."""
+"""Distributions for the new value of a continuous trait. Every argument may vary with the state, as a rate does."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bigdemog.arrays import Array
+from bigdemog.errors import InputError, unknown
+from bigdemog.model.bands import Band
 from bigdemog.model.densities import Distribution
+from bigdemog.model.inputs import brief, number
+from bigdemog.model.mesh import Mesh
+from bigdemog.model.quantities import Quantity
 
-# Beyond this many standard deviations the density is under 1e-15 of its peak.
+# Beyond this many standard deviations a normal density is under 1e-15 of its peak.
 _REACH = 8.32
+#: The mass that the tails of a density may lose when its band is cut.
+TOLERANCE = 1e-12
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    if not 0 <= number(tolerance, "tolerance") < 0.1:
+        raise InputError(f"tolerance is {tolerance}. Give the mass that the tails may lose, such as 1e-9.")
+    return float(tolerance)
 
 
 class Normal(Distribution):
@@ -47,6 +61,221 @@ class Normal(Distribution):
     def log_constant(self, *arguments: Array) -> Array:
         return np.asarray(-np.log(arguments[1] * np.sqrt(2 * np.pi)))
 
-    def log_tails(self, x: float, *arguments: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
         z = (x - arguments[0]) / arguments[1]
         return special.log_ndtr(z), special.log_ndtr(-z)
+
+
+class Family(Distribution):
+    """Any continuous family of `scipy.stats`.
+
+    Parameters
+    ----------
+    family
+        The family or its name, such as `scipy.stats.weibull_min`; or a frozen distribution.
+    *shapes, **arguments
+        Its shape parameters, in order or by SciPy's names, and `loc` and `scale`.
+    tolerance
+        The band is cut where the two tails together hold this much mass.
+    """
+
+    positive: tuple[str, ...] = ("scale",)
+
+    def __init__(self, family: Any, /, *shapes: Any, tolerance: float = TOLERANCE, **arguments: Any) -> None:
+        from scipy import stats
+
+        if isinstance(family, str):
+            known = {name: each for name, each in vars(stats).items() if isinstance(each, stats.rv_continuous)}
+            if family not in known:
+                raise unknown("family of scipy.stats", family, known)
+            family = known[family]
+        if hasattr(family, "dist"):
+            family, shapes, arguments = family.dist, family.args, family.kwds | arguments
+        if not isinstance(family, stats.rv_continuous):
+            raise InputError(f"the family is {brief(family)}. Give a continuous one of scipy.stats, such as gumbel_r.")
+        names = [*(family.shapes.split(", ") if family.shapes else ()), "loc", "scale"]
+        given = {"loc": 0, "scale": 1} | dict(zip(names, shapes, strict=False)) | arguments
+        if set(given) != set(names) or len(shapes) > len(names):
+            raise InputError(f"{family.name} takes the arguments {', '.join(names)}. Give each shape, and no others.")
+        self._set_up(family, tolerance, **{name: given[name] for name in names})
+
+    def _set_up(self, family: Any, tolerance: float, **arguments: Any) -> None:
+        Distribution.__init__(self, **arguments)
+        self._family, self.tolerance = family, checked_tolerance(tolerance)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        return arguments
+
+    def _call(self, method: str, x: Any, arguments: Sequence[Array]) -> Array:
+        from scipy import stats
+
+        family = getattr(stats, self._family) if isinstance(self._family, str) else self._family
+        return np.asarray(getattr(family, method)(x, *self._for_scipy(*arguments)))
+
+    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
+        lower, median, upper = (self._call("ppf", q, arguments) for q in (0.25, 0.5, 0.75))
+        return median, (upper - lower) / 1.349
+
+    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
+        return self._call("ppf", self.tolerance / 2, arguments), self._call("isf", self.tolerance / 2, arguments)
+
+    def log_density(self, x: Array, *arguments: Array) -> Array:
+        return self._call("logpdf", x, arguments)
+
+    def log_constant(self, *arguments: Array) -> float:
+        return 0.0
+
+    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
+        return np.log(self._call("cdf", x, arguments)), np.log(self._call("sf", x, arguments))
+
+
+class LogNormal(Family):
+    """The log of the new value is normal, with mean `meanlog` and standard deviation `sdlog`."""
+
+    positive = ("sdlog",)
+
+    def __init__(self, meanlog: Any, sdlog: Any, *, tolerance: float = TOLERANCE) -> None:
+        self._set_up("lognorm", tolerance, meanlog=meanlog, sdlog=sdlog)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        return arguments[1], 0.0, np.exp(arguments[0])
+
+
+class Gamma(Family):
+    """The new value is gamma, with mean `shape` × `scale`."""
+
+    positive = ("shape", "scale")
+
+    def __init__(self, shape: Any, scale: Any, *, tolerance: float = TOLERANCE) -> None:
+        self._set_up("gamma", tolerance, shape=shape, scale=scale)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        return arguments[0], 0.0, arguments[1]
+
+
+class StudentT(Family):
+    """The new value is `location` + `scale` × a Student t variable with `df` degrees of freedom."""
+
+    positive = ("scale", "df")
+
+    def __init__(self, location: Any, scale: Any, df: Any, *, tolerance: float = TOLERANCE) -> None:
+        self._set_up("t", tolerance, location=location, scale=scale, df=df)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        return arguments[2], arguments[0], arguments[1]
+
+
+class SkewNormal(Family):
+    """The new value is skew-normal, in Azzalini's parameters. With `shape` 0 it is normal."""
+
+    def __init__(self, location: Any, scale: Any, shape: Any, *, tolerance: float = TOLERANCE) -> None:
+        self._set_up("skewnorm", tolerance, location=location, scale=scale, shape=shape)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        return arguments[2], arguments[0], arguments[1]
+
+    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
+        # Each tail is at most twice the normal one, and far quantiles of the short tail are slow to find.
+        reach = -special.ndtri(self.tolerance / 4) * arguments[1]
+        return arguments[0] - reach, arguments[0] + reach
+
+
+class Beta(Family):
+    """The new value is beta with shapes `a` and `b`, stretched over [lower, upper]."""
+
+    positive = ("a", "b")
+
+    def __init__(self, a: Any, b: Any, lower: Any = 0, upper: Any = 1, *, tolerance: float = TOLERANCE) -> None:
+        self._set_up("beta", tolerance, a=a, b=b, lower=lower, upper=upper)
+
+    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
+        a, b, lower, upper = arguments
+        return a, b, lower, upper - lower
+
+
+class Mixture(Distribution):
+    """The new value comes from one of several distributions, with chances in proportion to `weights`."""
+
+    def __init__(self, components: Sequence[Distribution], weights: Sequence[Any]) -> None:
+        lists = isinstance(components, list | tuple) and isinstance(weights, list | tuple | np.ndarray)
+        if not lists or not len(components) == len(weights) > 0:
+            raise InputError("a mixture takes a list of distributions, and a list of as many weights.")
+        if not all(hasattr(each, "log_density") for each in components):
+            raise InputError("only densities of a family can be mixed. For other moves, add up several kernels.")
+        self.components: Sequence[Any] = tuple(components)
+        arguments = {f"weights[{i}]": Quantity(each, f"weights[{i}]") for i, each in enumerate(weights)}
+        for i, component in enumerate(components):
+            arguments |= {f"{name} of component {i}": each for name, each in component.arguments.items()}
+        super().__init__(**arguments)
+        self._bounds = dict(
+            zip(
+                arguments,
+                [(0.0, False)] * len(weights) + [each.bound(name) for each in components for name in each.arguments],
+                strict=True,
+            )
+        )
+
+    def __repr__(self) -> str:
+        return f"Mixture({list(self.components)})"
+
+    def bound(self, name: str) -> tuple[float, bool]:
+        return self._bounds[name]
+
+    def _each(self, arguments: Sequence[Array]) -> Iterator[tuple[Any, Array, Sequence[Array]]]:
+        """Each component, its share, and its arguments."""
+        start, total = len(self.components), sum(arguments[: len(self.components)])
+        for component, weight in zip(self.components, arguments, strict=False):
+            yield component, weight / total, arguments[start : (start := start + len(component.arguments))]
+
+    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
+        found = [(share, *each.centre_and_spread(*own)) for each, share, own in self._each(arguments)]
+        narrowest = np.min([np.where(share > 0, spread, np.inf) for share, _, spread in found], axis=0)
+        return np.sum([share * centre for share, centre, _ in found], axis=0), narrowest
+
+    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
+        lows, highs = zip(
+            *(each.window(each.centre_and_spread(*own)[0], *own) for each, _, own in self._each(arguments)), strict=True
+        )
+        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+    def _mixed(self, shares: Sequence[Array], logs: Sequence[Array]) -> Array:
+        peak = np.nan_to_num(np.max(logs, axis=0), neginf=0)
+        total = sum(share * np.exp(each - peak) for share, each in zip(shares, logs, strict=True))
+        return np.asarray(peak + np.log(np.maximum(total, 0)))
+
+    def log_density(self, x: Array, *arguments: Array) -> Array:
+        parts = [
+            (share, each.log_density(x, *own) + each.log_constant(*own)) for each, share, own in self._each(arguments)
+        ]
+        return self._mixed(*zip(*parts, strict=True))
+
+    def log_constant(self, *arguments: Array) -> float:
+        return 0.0
+
+    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
+        shares, below, above = zip(
+            *((share, *each.log_tails(x, *own)) for each, share, own in self._each(arguments)), strict=True
+        )
+        return self._mixed(shares, below), self._mixed(shares, above)
+
+
+class Deterministic(Distribution):
+    """The new value is exactly `value`. It is shared between the two nodes around it, which keeps its mean."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value=value)
+
+    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
+        return arguments[0], np.zeros(arguments[0].shape)
+
+    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Band:
+        above = np.searchsorted(mesh.values, arguments[0], "right")
+        return np.maximum(above - 1, 0), 1 + ((above > 0) & (above < mesh.size))
+
+    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Band) -> tuple[Array, Array]:
+        (value,), (first, counts) = arguments, band
+        below, above = mesh.values[first], mesh.values[first + counts - 1]
+        upper = (counts > 1) * (value - below) / np.where(counts > 1, above - below, 1)
+        inside = (value >= mesh.lower) & (value <= mesh.upper)
+        pairs = np.column_stack([1 - upper, upper]) * (inside | (mesh.eviction != "none"))[:, None]
+        return pairs[np.arange(2) < counts[:, None]], np.where(inside, 0.0, -np.inf)

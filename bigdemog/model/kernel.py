@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, overload
 
 from bigdemog.errors import InputError, located
 from bigdemog.immutable import Immutable
+from bigdemog.model.inputs import brief
 from bigdemog.model.matrices import matrix_rule
 from bigdemog.model.moves import MoveRule
 from bigdemog.model.offspring import Offspring, as_offspring
 from bigdemog.model.quantities import Quantity
+
+
+@dataclass(frozen=True)
+class Season:
+    """One rate and its moves. A kernel is one or more of these in turn."""
+
+    rate: Quantity
+    moves: Mapping[str, MoveRule]
+    #: For each joined axis, or None for the model's only one: the part that it leaves, and the one that it enters.
+    parts: tuple[tuple[str | None, str, str], ...] = ()
 
 
 class Kernel(Immutable):
@@ -37,40 +50,73 @@ class Kernel(Immutable):
             raise InputError(
                 f"{rate!r} is given as the rate. Give the rate first, as in Kernel(0.9, size=Normal(...))."
             )
+        rules = {}
+        for axis, move in moves.items():
+            with located(f"the move of {axis}"):
+                rules[axis] = move if isinstance(move, MoveRule) else matrix_rule(move)
+        self._seasons: tuple[Season, ...] = (Season(Quantity(rate, "the rate"), rules),)
         #: What messages call it, if not "survival" or "reproduction".
         self._name = ""
         self._offspring: Offspring | None = None
         self._after_survival = False
-        self._rate = Quantity(rate, "the rate")
-        self._moves: dict[str, MoveRule] = {}
-        for axis, move in moves.items():
-            with located(f"the move of {axis}"):
-                self._moves[axis] = move if isinstance(move, MoveRule) else matrix_rule(move)
+
+    def _but(self, **changes: Any) -> Self:
+        kernel = copy.copy(self)
+        vars(kernel).update(changes)
+        return kernel
 
     def with_offspring(self, offspring: str | Offspring) -> Self:
         """A copy of a reproduction kernel with its own law and tie to survival, in place of the model's."""
-        kernel = copy.copy(self)
-        kernel._offspring = as_offspring(offspring)
-        if kernel._offspring._survival_variance:
+        if as_offspring(offspring)._survival_variance:
             raise InputError("survival_variance belongs to no one kernel. Put it in the model's `offspring`.")
-        return kernel
+        return self._but(_offspring=as_offspring(offspring))
 
     def after_survival(self) -> Self:
         """A copy of a reproduction kernel whose parents are the step's survivors, once moved and regulated.
 
         The model can then be simulated and projected, but is not one fixed matrix.
         """
-        kernel = copy.copy(self)
-        kernel._after_survival = True
-        return kernel
+        return self._but(_after_survival=True)
+
+    def between(self, leaves: str, enters: str, *, axis: str | None = None) -> Self:
+        """A copy that leads from one part of a `Parts` axis to another, or to the same.
+
+        Its rates see the values of the part that it leaves. `axis` is needed only if the model has several such axes.
+        """
+        if len(self._seasons) > 1:
+            raise InputError("this kernel has several seasons. Call between() on each, before then().")
+        season = self._seasons[0]
+        parts = (*(each for each in season.parts if each[0] != axis), (axis, leaves, enters))
+        return self._but(_seasons=(replace(season, parts=parts),))
+
+    @overload
+    def then(self, following: Kernel) -> Self: ...
+    @overload
+    def then(self, following: Sequence[Kernel]) -> list[Self]: ...
+    def then(self, following: Any) -> Any:
+        """This kernel and then another, within one step: seasons, or growing and then breeding.
+
+        The second sees the state that the first leads to. Ages and environments still move once, at the end.
+        For a list of kernels, the result is a list.
+        """
+        if isinstance(following, list | tuple):
+            return [self.then(each) for each in following]
+        if not isinstance(following, Kernel):
+            raise InputError(f"{brief(following)} is not a kernel. Give a Kernel, or a list of them.")
+        return self._but(
+            _seasons=self._seasons + following._seasons,
+            _offspring=following._offspring or self._offspring,
+            _after_survival=following._after_survival or self._after_survival,
+        )
 
     def _names(self) -> set[str]:
-        rules: list[Any] = [
-            self._rate,
-            *self._moves.values(),
-            *(self._offspring._quantities().values() if self._offspring else ()),
-        ]
+        rules: list[Any] = [rule for season in self._seasons for rule in (season.rate, *season.moves.values())]
+        rules += self._offspring._quantities().values() if self._offspring else ()
         return {name for rule in rules for name in rule.names}
 
     def __repr__(self) -> str:
-        return f"Kernel({', '.join([repr(self._rate), *(f'{axis}={move!r}' for axis, move in self._moves.items())])})"
+        def shown(season: Season) -> str:
+            arguments = [repr(season.rate), *(f"{axis}={move!r}" for axis, move in season.moves.items())]
+            return f"Kernel({', '.join(arguments)})" + "".join(f".between({a!r}, {b!r})" for _, a, b in season.parts)
+
+        return shown(self._seasons[0]) + "".join(f".then({shown(season)})" for season in self._seasons[1:])

@@ -13,11 +13,13 @@ import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, located
+from bigdemog.model.axes import Axis
 from bigdemog.model.formulas import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
-from bigdemog.model.moves import Built, MoveRule, factors_of
+from bigdemog.model.moves import Built, Differenced, MoveRule, factors_of
+from bigdemog.model.parts import seen
 from bigdemog.model.quantities import Scope
-from bigdemog.operators.factors import Move, compressed, compressed_like
+from bigdemog.operators.factors import Factor, Move, compressed, compressed_like
 
 
 def _own_copy(source: Any) -> Any:
@@ -30,17 +32,23 @@ def _own_copy(source: Any) -> Any:
     return real_array(source, "the matrix")
 
 
-def _block(matrix: Any, length: int) -> Sparse:
-    """One matrix, or one vector of destinations as a single column."""
+def _block(matrix: Any, axis: Axis) -> Sparse:
+    """One matrix over the whole axis, or one vector of destinations as a single column."""
     if is_sparse_tensor(matrix) and matrix.ndim <= 2:
         matrix = matrix.tocsc() if matrix.ndim == 2 else matrix.todense()
-    matrix = matrix if sp.issparse(matrix) else real_array(matrix, "the matrix")
-    if matrix.shape not in ((length, length), (length, 1), (length,)):
+    matrix, view = matrix if sp.issparse(matrix) else real_array(matrix, "the matrix"), seen(axis)
+    rows, columns = view.destination.size, view.origin.size
+    if matrix.shape not in ((rows, columns), (rows, 1), (rows,)):
         raise InputError(
-            f"the matrix has shape {matrix.shape}, and the axis has {length} states. "
-            f"Give a {length} × {length} matrix with column = from, or {length} shares for all origins."
+            f"the matrix has shape {matrix.shape}, and the move leads from {columns} states to {rows}. "
+            f"Give a {rows} × {columns} matrix with column = from, or {rows} shares for all origins."
         )
-    return sp.csc_array(matrix.reshape(length, -1) if matrix.ndim == 1 else matrix, dtype=float)
+    block = sp.csc_array(matrix.reshape(rows, -1) if matrix.ndim == 1 else matrix, dtype=float)
+    if rows == columns == axis.size:
+        return block
+    entries, is_vector = block.tocoo(), block.shape[1] == 1
+    places = entries.row + view.destinations.start, entries.col + (0 if is_vector else view.origins.start)
+    return sp.csc_array((entries.data, places), (axis.size, 1 if is_vector else axis.size))
 
 
 def _block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
@@ -55,7 +63,7 @@ def _block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
     return compressed(data, rows, starts, (length * len(blocks), len(starts) - 1))
 
 
-class MatrixRule(MoveRule):
+class MatrixRule(Differenced):
     """A move whose entries are given directly."""
 
     @property
@@ -65,6 +73,15 @@ class MatrixRule(MoveRule):
     @abstractmethod
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         """The blocks along the diagonal of one matrix, unchecked, and the axes that they run over."""
+
+    def blocks(self, scope: Scope, axis: str) -> Sparse:
+        return self.stacked(scope, axis)[0]
+
+    def factors(self, scope: Scope, axis: str, blocks: Sparse) -> list[Factor]:
+        space = scope.space
+        others = [name for name in space.names if name in self.names]
+        given = {space.index(name): space.axes[name].size for name in others}
+        return factors_of(compressed_like(blocks), space.index(axis), space.axes[axis].size, given)
 
     def build(self, scope: Scope, axis: str) -> Built:
         space = scope.space
@@ -81,10 +98,10 @@ class MatrixRule(MoveRule):
             *combination, row = np.unravel_index(matrix.indices[wrong[0]], (*given.values(), length))
             origin = dict(zip(others, map(int, combination), strict=True))
             origin |= {axis: int(column % length)} if matrix.shape[0] == matrix.shape[1] else {}
-            value = matrix.data[wrong[0]]
+            value, arrival = matrix.data[wrong[0]], seen(space.axes[axis]).whole.name_of(int(row))
             kind = "NaN" if np.isnan(value) else f"negative ({value:.6g})" if value < 0 else "infinite"
             raise InputError(
-                f"the entry from {space.where(origin)} to {space.where({axis: int(row)})} is {kind}. "
+                f"the entry from {space.where(origin)} to {axis}={arrival} is {kind}. "
                 f"Give a finite number that is not negative ({len(wrong):,} to mend in all)."
             )
         return Built(factors_of(compressed_like(matrix), space.index(axis), length, given))
@@ -110,7 +127,7 @@ class Matrix(MatrixRule):
         if is_sparse_tensor(array) and array.fill_value != 0:
             raise InputError(f"the sparse array has the fill value {array.fill_value}. Use 0.")
         if array.ndim <= 2:
-            return _block(array, length), []
+            return _block(array, space.axes[axis]), []
         full = (length, *space.user_shape)
         fits = array.ndim == len(full) and all(n in (1, size) for n, size in zip(array.shape, full, strict=True))
         if not fits or array.shape[0] != length:
@@ -159,7 +176,7 @@ class MatrixFormula(MatrixRule):
             at = dict(zip(others, places, strict=True))
             values = {name: space.axes[name].values[place].item() for name, place in at.items()}
             try:
-                blocks.append(_block(self.formula({**scope.parameters, **values}), space.axes[axis].size))
+                blocks.append(_block(self.formula({**scope.parameters, **values}), space.axes[axis]))
             except InputError:
                 if not at:
                     raise
@@ -223,7 +240,7 @@ class OwnChain(MatrixRule):
         return self.formula.names
 
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
-        block = _block(self.formula(scope.parameters), scope.space.axes[axis].size)
+        block = _block(self.formula(scope.parameters), scope.space.axes[axis])
         block = block[:, np.zeros(block.shape[0], int)] if block.shape[1] == 1 else block
         return sp.csc_array(block / block.sum(axis=0)), []
 

@@ -6,12 +6,12 @@ import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from bigdemog import memory
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.immutable import Immutable
-from bigdemog.model import shortcuts
+from bigdemog.model import readings, shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.core import Core
 from bigdemog.model.drivers import Driver
@@ -20,12 +20,15 @@ from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas import POPULATION
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
-from bigdemog.model.mesh import Mesh
 from bigdemog.model.offspring import Offspring, as_offspring
+from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.projection import Projection
 from bigdemog.model.quantities import Scope
 from bigdemog.model.space import Space
 from bigdemog.solvers.choice import SOLVERS
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 class _Parameters(dict[str, Any]):
@@ -38,7 +41,7 @@ class Model(Immutable):
     Parameters
     ----------
     axes
-        A dict from name to `Ages`, `Mesh`, `Classes` or `Environment`. The states are their
+        A dict from name to `Ages`, `Mesh`, `Classes`, `Parts` or `Environment`. The states are their
         product, with the last axis fastest when flattened.
     survival, reproduction
         A `Kernel`, or a list of them to add up.
@@ -219,6 +222,14 @@ class Model(Immutable):
         """A copy that solves by the named method."""
         return self._changed(solver=solver)
 
+    def density(self, counts: DataArray) -> DataArray:
+        """Counts or shares by state, such as a stable distribution, divided by the widths of their cells."""
+        return readings.density(self.axes, counts)
+
+    def interpolate(self, array: DataArray, /, **at: Any) -> DataArray:
+        """A result by state at any values of the named meshes, by cubic splines. For counts, take `density` first."""
+        return readings.interpolate(self.axes, array, at)
+
     @property
     def solver(self) -> str:
         """How this model solves with I − U, in words."""
@@ -276,11 +287,14 @@ def changed_parameters(parameters: Mapping[str, Any], values: Mapping[str, Any])
 
 
 def changed_cells(axes: Mapping[str, Axis], cells: Mapping[str, int]) -> dict[str, Axis]:
-    meshes = {name: axis for name, axis in axes.items() if isinstance(axis, Mesh)}
-    for name in cells:
-        if name not in meshes:
-            raise unknown("mesh", name, meshes)
-    return {**axes, **{name: meshes[name].with_cells(count) for name, count in cells.items()}}
+    known, changed = meshes(axes), dict(axes)
+    for key, count in cells.items():
+        if key not in known:
+            raise unknown("mesh", key, known)
+        (name, part, mesh), axis = known[key], changed[known[key][0]]
+        finer = mesh.with_cells(count)
+        changed[name] = Parts(**{**axis.parts, part: finer}) if isinstance(axis, Parts) and part else finer  # type: ignore[arg-type]
+    return changed
 
 
 def _check_name(name: Any, kind: str) -> None:
@@ -310,14 +324,16 @@ def _checked_axes(axes: Any, parameters: Mapping[str, Any]) -> dict[str, Axis]:
         if name in parameters:
             raise InputError(f"{name} is both an axis and a parameter. Rename one.")
         if not isinstance(axis, Axis):
-            raise InputError(f"the axis {name} is {brief(axis)}. Give Ages, Mesh, Classes or Environment.")
+            raise InputError(f"the axis {name} is {brief(axis)}. Give Ages, Mesh, Classes, Parts or Environment.")
         with located(f"the axis {name}"):
             checked[name] = axis.bound(parameters)
     return checked
 
 
 def _kernels(given: Any, name: str) -> tuple[Kernel, ...]:
-    kernels = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if isinstance(given, list | tuple):
+        return tuple(kernel for each in given for kernel in _kernels(each, name))
+    kernels = () if given is None else (given,)
     if not all(isinstance(kernel, Kernel) for kernel in kernels):
         raise InputError(f"{name} is {brief(given)}. Give a Kernel, such as Kernel(0.9), or a list of them.")
     return kernels

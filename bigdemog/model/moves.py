@@ -17,8 +17,9 @@ class Built:
     """A move in numbers. Its last factor holds everything that can depend on a parameter."""
 
     factors: list[Factor]
-    #: The chance, by state, of leaving the mesh uncorrected, as a grid.
-    evicted: Array | None = None
+    #: The mass that a density puts beyond its mesh, as a grid; and whether it is lost, and not corrected.
+    outside: Array | None = None
+    is_lost: bool = False
     #: What the user should be warned of.
     concerns: list[str] = field(default_factory=list)
 
@@ -41,6 +42,18 @@ class MoveRule(Immutable, ABC):
     def estimate_bytes(self, scope: Scope, axis: str) -> float:
         """The memory that `build` would take, found without taking it."""
         return 0.0
+
+
+class Differenced(MoveRule):
+    """A move whose dependence on the parameters is found from differences of its matrix."""
+
+    @abstractmethod
+    def blocks(self, scope: Scope, axis: str) -> Sparse:
+        """Its blocks along the diagonal of one matrix."""
+
+    @abstractmethod
+    def factors(self, scope: Scope, axis: str, blocks: Sparse) -> list[Factor]:
+        """The factors for any matrix of that layout."""
 
 
 def factors_of(matrix: Sparse, axis: int, length: int, given: Mapping[int, int]) -> list[Factor]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,54 +12,12 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import located, warn
 from bigdemog.model.kernel import Kernel
-from bigdemog.model.matrices import Matrix, OwnChain
-from bigdemog.model.moves import Built, MoveRule
 from bigdemog.model.offspring import Offspring
-from bigdemog.model.quantities import Quantity, Scope
-from bigdemog.operators.factors import Scale
+from bigdemog.model.quantities import Scope
+from bigdemog.model.steps import Step, built_for, steps_of
 from bigdemog.operators.low_rank import narrowed
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A rate, which has no axis, or a move."""
-
-    rule: Quantity | MoveRule
-    axis: str | None
-    built: Built
-    #: True for the move that an axis makes by itself, when the kernel gives none.
-    default: bool = False
-
-
-def estimate_bytes(kernel: Kernel, scope: Scope) -> float:
-    return sum(move.estimate_bytes(scope, axis) for axis, move in kernel._moves.items() if axis in scope.space.axes)
-
-
-def built_for(rule: Quantity | MoveRule, scope: Scope, axis: str | None) -> Built:
-    if isinstance(rule, Quantity):
-        return Built([Scale(rule(scope, least=0))])
-    assert axis is not None
-    scope.space.index(axis)
-    with located(f"the move of {axis}"):
-        return rule.build(scope, axis)
-
-
-def _steps(kernel: Kernel, scope: Scope, births: bool, name: str) -> Iterator[Step]:
-    """A kernel's rate and moves in the order in which they act, the default moves included."""
-    yield Step(kernel._rate, None, built_for(kernel._rate, scope, None))
-    for axis, rule in kernel._moves.items():
-        built = built_for(rule, scope, axis)
-        for concern in built.concerns:
-            warn(f"{name}: the move of {axis}: {concern}")
-        yield Step(rule, axis, built)
-    moved = {name for axis, rule in kernel._moves.items() for name in rule.moved(scope, axis)}
-    for axis in scope.space.names:
-        if axis not in moved and (matrix := scope.space.axes[axis].default_move(births)) is not None:
-            formula = getattr(scope.space.axes[axis], "formula", None)
-            rule = OwnChain(formula) if formula else Matrix(matrix)
-            yield Step(rule, axis, rule.build(scope, axis), default=True)
 
 
 class Pathway:
@@ -98,7 +56,11 @@ class Pathway:
         with located(name):
             for quantity in offspring._quantities().values() if offspring else ():
                 quantity(scope)
-            return cls(scope, list(_steps(kernel, scope, offspring is not None, name)), name, offspring)
+            pathway = cls(scope, list(steps_of(kernel, scope, offspring is not None)), name, offspring)
+        for step in pathway.steps:
+            for concern in step.built.concerns:
+                warn(f"{name}: the move of {step.axis}: {concern}")
+        return pathway
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -108,11 +70,13 @@ class Pathway:
     def with_parameters(self, values: Mapping[str, Any]) -> Pathway:
         """The pathway for other values of some parameters. Steps that name none of them are shared."""
         scope = self.scope.with_parameters(values)
+        steps = []
         with located(self.name):
-            steps = [
-                replace(step, built=built_for(step.rule, scope, step.axis)) if values.keys() & step.rule.names else step
-                for step in self.steps
-            ]
+            for step in self.steps:
+                if values.keys() & step.rule.names:
+                    seeing = step.scope.with_parameters(values)
+                    step = replace(step, scope=seeing, built=built_for(step.rule, seeing, step.axis))
+                steps.append(step)
         return self._derived(scope, steps, self.held)
 
     def holding(self, axes: Collection[str]) -> Pathway:
@@ -123,13 +87,15 @@ class Pathway:
             self._parts[held] = self._derived(self.scope, steps, held)
         return self._parts[held] if held else self
 
-    @cached_property
-    def evicted(self) -> Array | None:
-        """The individuals lost over the edge of a mesh, per individual in each state; None if none can be."""
+    def evicted(self, corrected: bool) -> Array | None:
+        """The individuals lost over the edge of a mesh, per individual in each state; None if none can be.
+
+        With `corrected`, those whom a rule of eviction puts back count too.
+        """
         losses, done = [], 0
         for step in self.steps:
-            if step.built.evicted is not None:
+            if step.built.outside is not None and (corrected or step.built.is_lost):
                 before = Product(self.shape, self.product.factors[:done])
-                losses.append(before.apply(np.broadcast_to(step.built.evicted, self.shape), transposed=True))
+                losses.append(before.apply(np.broadcast_to(step.built.outside, self.shape), transposed=True))
             done += len(step.built.factors)
         return np.sum(losses, axis=0).ravel() if losses else None

@@ -12,6 +12,7 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located
+from bigdemog.model.axes import Axis
 from bigdemog.model.formulas import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.space import Space
@@ -34,6 +35,10 @@ class Scope:
 
     def with_parameters(self, values: Mapping[str, Any], nearby: bool = True) -> Scope:
         return replace(self, parameters={**self.parameters, **values}, nearby=nearby)
+
+    def seeing(self, axes: Mapping[str, Axis]) -> Scope:
+        """The scope with some axes swapped for others of the same length."""
+        return replace(self, space=self.space.swapped(axes)) if axes else self
 
     def sampled(self, grid: Array) -> Array:
         if self.stride is None:

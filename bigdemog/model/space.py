@@ -7,6 +7,7 @@ in the engine's order, of length 1 where it is constant. A *vector* is a full gr
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.model.environment import Environment
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
+from bigdemog.model.parts import Parts, Seen
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -38,6 +40,11 @@ class Space:
         self._to_engine = [list(axes).index(name) for name in self.names]
         self._to_user = [self.names.index(name) for name in axes]
         self.environments = {name: axis for name, axis in axes.items() if isinstance(axis, Environment)}
+
+    def swapped(self, axes: Mapping[str, Axis]) -> Space:
+        space = copy.copy(self)
+        space.axes = self.axes | dict(axes)
+        return space
 
     def index(self, name: str) -> int:
         """The place of an axis in the engine's order."""
@@ -66,6 +73,9 @@ class Space:
         array = real_array(value.todense() if is_sparse_tensor(value) else value, name)
         if array.ndim == 0:
             return array.reshape((1,) * len(self.shape))
+        for place, axis in enumerate(self.axes.values() if array.ndim == len(self.shape) else ()):
+            if isinstance(axis, Seen) and 1 < array.shape[place] == axis.origin.size:
+                array = axis.padded(array, place)
         fits = zip(array.shape, self.user_shape, strict=False)
         if array.ndim != len(self.shape) or any(n not in (1, size) for n, size in fits):
             raise InputError(
@@ -101,7 +111,16 @@ class Space:
         kept = self.axes if over is None else {each: self.axes[each] for each in self.axes if each in over}
         data = self.to_user(x).reshape([axis.size for axis in kept.values()])
         coordinates = {each: axis.labels for each, axis in kept.items()}
-        return DataArray(frozen(data), coordinates, tuple(kept), name)
+        return self.with_parts(DataArray(frozen(data), coordinates, tuple(kept), name))
+
+    def with_parts(self, array: DataArray) -> DataArray:
+        """The array with a coordinate `part` along a joined axis; with several, `<axis>_part` along each."""
+        joined = {name: axis for name, axis in self.axes.items() if isinstance(axis, Parts)}
+        for name, axis in joined.items():
+            if name in array.dims:
+                coordinate = "part" if len(joined) == 1 and "part" not in self.axes else f"{name}_part"
+                array = array.assign_coords({coordinate: (name, axis.part_names)}).set_xindex(coordinate)
+        return array
 
     def where(self, positions: Mapping[str, int]) -> str:
         """A state, or part of one, in words: "age=0, size=3.69"."""

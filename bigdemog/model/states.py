@@ -10,11 +10,26 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Axis
+from bigdemog.model.formulas import as_formula
 from bigdemog.model.inputs import brief, number
+from bigdemog.model.parts import Parts
 from bigdemog.model.quantities import Quantity, Scope
 
 
 def _along(axis: Axis, given: Any) -> Array:
+    if isinstance(axis, Parts) and isinstance(given, str | tuple):
+        part, within = (given, None) if isinstance(given, str) or len(given) != 2 else given
+        mask = np.zeros(axis.size, bool)
+        mask[axis.span(part)] = True if within is None else _along(axis.parts[part], within)  # type: ignore[index]
+        return mask
+    if (
+        isinstance(axis, Parts)
+        and isinstance(given, list)
+        and not all(isinstance(each, bool | np.bool_) for each in given)
+    ):
+        return np.asarray(
+            np.any([_along(axis, tuple(each) if isinstance(each, list) else each) for each in given], axis=0)
+        )
     if isinstance(given, slice):
         if axis.labels.dtype.kind == "U" or given.step is not None:
             raise InputError(f"{given} is not a range of numeric labels. Give a list of labels.")
@@ -27,6 +42,12 @@ def _along(axis: Axis, given: Any) -> Array:
             raise InputError(f"the mask has {len(labels)} entries for {axis.size} states. Give one each.")
         return np.array(labels)
     return np.isin(np.arange(axis.size), [axis.position(label) for label in labels])
+
+
+def names_in(given: Any) -> tuple[str, ...]:
+    """The axes and parameters that a condition names."""
+    formula = None if isinstance(given, Mapping) else as_formula(given)
+    return formula.names if formula else ()
 
 
 def state_mask(scope: Scope, given: Any, name: str = "states") -> Array:

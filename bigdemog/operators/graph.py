@@ -65,6 +65,26 @@ def closed(operator: Operator, labels: Array) -> Array:
     return (labels >= 0) & ~np.isin(labels, labels[leaves])
 
 
+def period(operator: Operator, states: Array) -> int:
+    """The greatest common divisor of the lengths of the cycles in the class `states`.
+
+    It is that of depth(x) + 1 − depth(y) over the edges x → y, with depths counted from any one state.
+    """
+    root = int(states.argmax())
+    if operator.entries <= ASSEMBLE_UP_TO:
+        members = np.flatnonzero(states)
+        matrix = compressed_like(operator.assemble(members)[members, :])
+        depth, edges = dijkstra(matrix.T, indices=0, unweighted=True).astype(int), matrix.tocoo()
+        return int(np.gcd.reduce(depth[edges.col] + 1 - depth[edges.row]))
+    depth, found, level = np.where(np.arange(len(states)) == root, 0, -1), 0, 0
+    while found != 1 and (depth == level).any():
+        reached = (operator.apply(1.0 * (depth == level)) > 0) & states
+        level += 1
+        depth[reached & (depth < 0)] = level
+        found = int(np.gcd.reduce(np.append(np.unique(level - depth[reached]), found)))
+    return found
+
+
 def _factored_classes(operator: Operator) -> Array:
     nodes = operator.size
     layers: list[tuple[Move, int, int]] = []

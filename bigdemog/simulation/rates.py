@@ -11,7 +11,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.core import Core
-from bigdemog.model.quantities import Quantity, evaluate
+from bigdemog.model.quantities import Quantity, Scope, evaluate
 from bigdemog.model.space import Space
 from bigdemog.simulation.cells import flat_index, look_up, position
 
@@ -36,10 +36,13 @@ def of_run(year: Year, run: int) -> dict[str, float]:
 class CellRate:
     """A quantity, looked up if it is fixed, and otherwise computed in the quickest way that gives its true values."""
 
-    def __init__(self, core: Core, quantity: Quantity, least: float = -np.inf, strictly: bool = False) -> None:
-        self._scope, self._space, self._quantity, self._bound = core.scope, core.space, quantity, (least, strictly)
+    def __init__(
+        self, core: Core, quantity: Quantity, least: float = -np.inf, strictly: bool = False, scope: Scope | None = None
+    ) -> None:
+        scope = scope or core.scope
+        self._scope, self._space, self._quantity, self._bound = scope, scope.space, quantity, (least, strictly)
         self._changing = [name for name in quantity.names if name in core.dynamics.reference]
-        self._grid = quantity.unchecked(core.scope) if self._changing else quantity(core.scope, least, strictly)
+        self._grid = quantity.unchecked(scope) if self._changing else quantity(scope, least, strictly)
         self._axes = [name for name in quantity.names if name in core.space.axes]
         self._ways = [way for way in (self._on_grids, self._in_cells) if self._changing and self._is_right(way, core)]
 

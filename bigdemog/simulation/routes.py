@@ -10,12 +10,14 @@ import numpy as np
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import located
 from bigdemog.model.core import Core
-from bigdemog.model.densities import Distribution
+from bigdemog.model.densities import Distribution, mesh_of
 from bigdemog.model.formulas import Table
 from bigdemog.model.laws import divided
-from bigdemog.model.pathway import Pathway, Step, built_for
+from bigdemog.model.parts import seen
+from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Quantity
 from bigdemog.model.space import Space
+from bigdemog.model.steps import Step, built_for
 from bigdemog.operators.assembly import strides
 from bigdemog.operators.factors import Move
 from bigdemog.operators.operator import Operator
@@ -81,12 +83,14 @@ class _ChangingMove:
         self._stride, rule = strides(core.space.shape)[self._axis], step.rule
         table = getattr(getattr(rule, "formula", None), "function", None)
         self._entries = self._arguments = None
-        if isinstance(rule, Distribution):
-            bounds = {name: (0.0, True) if name in rule.positive else () for name in rule.arguments}
-            self._arguments = [CellRate(core, each, *bounds[name]) for name, each in rule.arguments.items()]
-        elif isinstance(table, Table):
+        self._view = seen(step.scope.space.axes[step.axis])
+        if isinstance(rule, Distribution) and len(rule.origins(step.scope, step.axis)) == 1:
+            self._arguments = [
+                CellRate(core, each, *rule.bound(name), step.scope) for name, each in rule.arguments.items()
+            ]
+        elif isinstance(table, Table) and self._view.here is None:
             self._entries = [
-                (place, CellRate(core, Quantity(entry, "an entry"), 0)) for place, entry in table.entries()
+                (at, CellRate(core, Quantity(entry, "an entry"), 0, scope=step.scope)) for at, entry in table.entries()
             ]
             self._is_vector = table.shape[1:] in ((), (1,))
 
@@ -96,9 +100,13 @@ class _ChangingMove:
         if self._arguments is not None:
             assert isinstance(step.rule, Distribution) and step.axis is not None
             arguments = [np.broadcast_to(each(run, state, year), state.shape) for each in self._arguments]
-            matrix = step.rule.columns(space.axes[step.axis], arguments)
+            matrix = step.rule.columns(mesh_of(step.scope, step.axis), arguments)
             owner = np.repeat(np.arange(len(state)), np.diff(matrix.indptr))
-            return owner, state[owner] + (matrix.indices - here[owner]) * self._stride, matrix.data
+            return (
+                owner,
+                state[owner] + (matrix.indices + self._view.destinations.start - here[owner]) * self._stride,
+                matrix.data,
+            )
         if self._entries is not None:
             for (row, *column), rate in self._entries:
                 owner = np.arange(len(state)) if self._is_vector else np.flatnonzero(here == column[0])
@@ -108,7 +116,7 @@ class _ChangingMove:
             for each in np.unique(run):
                 own, scope = (
                     np.flatnonzero(run == each),
-                    self._core.scope.with_parameters(of_run(year, each), nearby=False),
+                    step.scope.with_parameters(of_run(year, each), nearby=False),
                 )
                 owner, arrivals, weights = _Columns(space, built_for(step.rule, scope, step.axis).factors).spread(
                     state[own]
@@ -119,6 +127,12 @@ class _ChangingMove:
         return owner[order], arrivals[order], weights[order]
 
 
+def _for_cells(core: Core, step: Step, changes: bool) -> CellRate | _ChangingMove | _Columns:
+    if isinstance(step.rule, Quantity):
+        return CellRate(core, step.rule, 0, scope=step.scope)
+    return _ChangingMove(core, step) if changes else _Columns(core.space, step.built.factors)
+
+
 class Route:
     """A pathway for cells. Where it can, it draws one move at a time; otherwise it lists each cell's destinations."""
 
@@ -126,15 +140,10 @@ class Route:
         self.name, self._space = pathway.name, core.space
         first, *steps = pathway.steps
         assert isinstance(first.rule, Quantity)
-        self._rate = CellRate(core, first.rule, least=0)
+        self._rate = CellRate(core, first.rule, least=0, scope=first.scope)
         changing = [bool(core.dynamics.reference.keys() & step.rule.names) for step in steps]
         self._steps: list[Any] = [
-            _ChangingMove(core, step)
-            if changes
-            else CellRate(core, step.rule, 0)
-            if isinstance(step.rule, Quantity)
-            else _Columns(core.space, step.built.factors)
-            for step, changes in zip(steps, changing, strict=True)
+            _for_cells(core, step, changes) for step, changes in zip(steps, changing, strict=True)
         ]
         self._moves = (
             None if any(changing) else Product(pathway.shape, [f for step in steps for f in step.built.factors])
@@ -144,14 +153,14 @@ class Route:
             self._sums = Operator(pathway.shape, [self._moves]).column_grid
             self._sums = self._sums.ravel()[:1] if np.ptp(self._sums) == 0 else self._sums
         if self._one_at_a_time:
-            self._running = [_running(each.matrix) for each in self._steps]
+            self._running = [(each, _running(each.matrix)) for each in self._steps if isinstance(each, _Columns)]
 
     def _is_stepwise(self, steps: Sequence[Step]) -> bool:
         """Whether no move's destination changes the weight that the later ones give."""
         for place, step in enumerate(steps):
             later = Product(self._space.shape, [factor for each in steps[place + 1 :] for factor in each.built.factors])
             sums = Operator(self._space.shape, [later]).column_grid
-            if step.axis is None or (np.ptp(sums, axis=step.built.factors[-1].axes) > 1e-12 * sums.max()).any():
+            if step.axis is not None and (np.ptp(sums, axis=step.built.factors[-1].axes) > 1e-12 * sums.max()).any():
                 return False
         return True
 
@@ -174,7 +183,7 @@ class Route:
         return Plan(rate if np.ndim(sums) == 0 and sums == 1 else rate * sums, send)
 
     def _stepped(self, cells: Cells, chance: Expected, runs: int) -> Cells:
-        for place, (columns, running) in enumerate(zip(self._steps, self._running, strict=True)):
+        for place, (columns, running) in enumerate(self._running):
             if columns.leaps is not None:
                 cells = cells._replace(state=cells.state + columns.leaps[columns.column(cells.state)])
                 continue

@@ -59,7 +59,9 @@ class _Map:
         space = self.core.space
         axes = {name: axis.labels for name, axis in space.axes.items() if name not in space.environments}
         values = np.array([space.to_user(row.reshape(self.shape)) for row in rows])
-        return series(values.reshape([len(each) for each in (leading | axes).values()]), "counts", **leading, **axes)
+        return space.with_parts(
+            series(values.reshape([len(each) for each in (leading | axes).values()]), "counts", **leading, **axes)
+        )
 
 
 def project(model: Model, n0: Any, steps: int) -> DataArray:

@@ -27,7 +27,10 @@ SLOPES: dict[Any, list[Slope]] = {
     np.positive: [1.0],
     np.multiply: [((1,), lambda y: y), ((0,), lambda x: x)],
     np.divide: [((1,), lambda y: 1 / y), ((1, -1), lambda y, out: -out / y)],
-    np.power: [((0, 1), lambda x, y: y * x ** (y - 1.0)), ((0, -1), lambda x, out: special.xlogy(out, x))],
+    np.power: [
+        ((0, 1), lambda x, y: y * x ** np.where(y == 0, 1, y - 1.0)),
+        ((0, -1), lambda x, out: special.xlogy(out, x)),
+    ],
     np.maximum: [((0, 1), np.greater_equal), ((0, 1), np.less)],
     np.minimum: [((0, 1), np.less_equal), ((0, 1), np.greater)],
     np.absolute: _of_x(np.sign),

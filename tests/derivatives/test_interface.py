@@ -168,3 +168,60 @@ def test_the_command_ranks_parameters(capsys):
         as_json(capsys, "calathea", "--sensitivity")["sensitivity"]["growth"]["rate"][0]["name"]
         == "mortality at stage=seedling"
     )
+
+
+@pytest.mark.parametrize(
+    ("rate", "at"),
+    [
+        ("logistic(where(k == 0, log(z), (z^k - 1) / k))", 0),
+        (lambda z, k: 0.5 + (k * z / 9 if k else 0), 0),
+        (lambda k: k if np.isscalar(k) else k.sum() / 2, 0.5),
+        (lambda k: k if isinstance(k, float) else 0.5, 0.5),
+        ("0.5 + 0.1 * k^floor(z / 2)", 0),
+        (lambda z, k: 0.9 * stats.norm.cdf(k + z), 6),
+        (lambda z, k: 0.9 * stats.norm.cdf(k + z), 9),
+    ],
+)
+def test_rates_that_branch_or_saturate(rate, at):
+    def life(k):
+        return bd.longevity(sized(rate, k), np.ones(8))
+
+    assert_allclose(life(at).sensitivity("mean").parameters["k"], difference(lambda h: life(at + h).mean), 1e-6, 1e-10)
+
+
+def test_parameters_that_the_analysis_itself_has_no_derivative_for():
+    model = bd.Model(
+        {"age": bd.Ages(3)},
+        parameters={"early": 0, "late": 0.5, "s": 0.5},
+        survival=bd.Kernel("s"),
+        reproduction=bd.Kernel("4 * ifelse(age, late, early)"),
+        offspring=bd.Offspring(probability="ifelse(age, late, early)"),
+    )
+    for result, name in ((bd.lifetime_reproduction(model), "early"), (bd.visits(model, "age > s"), "s")):
+        with pytest.warns(bd.BigdemogWarning, match=f"respect to {name},"):
+            found = result.sensitivity("variance").parameters
+        assert [each for each in found if math.isnan(found[each])] == [name]
+
+
+def test_labels_pick_rows_of_a_covariance_matrix():
+    found, variances = (
+        bd.growth(bd.example("right_whale")).sensitivity("rate"),
+        pd.Series({"gamma3": 0.04, "sigma1": 0.01}),
+    )
+    table = pd.DataFrame(np.diag(variances), variances.index, variances.index)
+    assert_allclose(found.standard_error(table, ["sigma1"]), 0.1 * found.parameters["sigma1"])
+    assert_allclose(found.standard_error(table, ["sigma1", "gamma3"]), found.standard_error(variances))
+
+
+def test_an_ltre_ignores_what_does_not_vary_and_refuses_other_states():
+    def model(s):
+        return bd.Model(
+            {"age": bd.Ages(3)},
+            survival=bd.Kernel("s"),
+            reproduction=bd.Kernel("age >= k"),
+            parameters={"s": s, "k": 0.7},
+        )
+
+    assert list(bd.random_ltre([model(s) for s in (0.5, 0.55, 0.6)]).parameters) == ["s"]
+    with pytest.raises(bd.BigdemogError, match="different axes, or labels"):
+        bd.ltre(*(bd.Model.from_matrices([[0, 0.5], [0.5, 0]], stages=names) for names in (["a", "b"], ["b", "a"])))

@@ -38,3 +38,38 @@ def test_calathea():
 def test_an_unknown_name_lists_the_gallery():
     with pytest.raises(bd.BigdemogError, match=r"Did you mean 'soay_sheep'.*calathea"):
         bd.example("soay")
+
+
+def rate_and_r0(model):
+    return bd.growth(model).rate, bd.renewal(model).net_reproductive_rate
+
+
+def test_soay_sheep_by_size_alone():
+    survives = "logistic(-9.65 + 3.77 * z)"
+    model = bd.Model(
+        {"z": bd.Mesh(1.6, 3.7, 100, eviction="none")},
+        survival=bd.Kernel(survives, z=bd.Normal("1.41 + 0.557 * z", 0.0799)),
+        reproduction=bd.Kernel(
+            f"0.5 * {survives} * logistic(-7.23 + 2.6 * z) * logistic(1.93)", z=bd.Normal("0.362 + 0.709 * z", 0.159)
+        ),
+    )
+    assert_allclose(rate_and_r0(model), [1.02026081, 1.26401232], 1e-8)
+
+
+def test_oenothera_loses_its_most_fertile_plants_to_eviction():
+    model = bd.example("oenothera")
+    with pytest.warns(bd.BigdemogWarning, match="may lower λ"):
+        assert_allclose(rate_and_r0(model), [1.05930681, 1.26810846], 1e-8)
+    kernels = {"survival": model.survival, "reproduction": model.reproduction, "parameters": model.parameters}
+    wider = bd.Model({"size": bd.Mesh(-3.5, 5.5, 250, eviction="none")}, **kernels)
+    with pytest.warns(bd.BigdemogWarning, match="by up to 0.2%"):
+        assert_allclose(bd.growth(wider).rate, 1.06857714, 1e-8)
+
+
+def test_ligustrum():
+    assert_allclose(bd.growth(bd.example("ligustrum")).rate, 1.22206230, 1e-8)
+
+
+@pytest.mark.parametrize(("size", "quality", "rate"), [(80, 50, 1.2152086), (160, 100, 1.2152070)])
+def test_size_by_quality(size, quality, rate):
+    assert_allclose(bd.growth(bd.example("size_quality").with_cells(size=size, quality=quality)).rate, rate, 5e-8)

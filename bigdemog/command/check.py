@@ -1,0 +1,45 @@
+"""`bigdemog check`: a model's structure, and every diagnostic."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from bigdemog.analyses.growth import growth
+from bigdemog.analyses.meshing import eviction
+from bigdemog.analyses.structure import spectrum, structure
+from bigdemog.command.models import model_from, reported_warnings
+from bigdemog.command.output import Section, evaluated, show
+from bigdemog.model.model import Model, core_of, dynamic_core
+from bigdemog.model.parts import meshes
+
+
+def _rates(model: Model) -> dict[str, Any]:
+    core = core_of(model)
+    s, b = core.U.column_sums, core.F.column_sums
+    return {
+        "survival": (float(s.min()), float(s.max())),
+        "fecundity": (float(b.min()), float(b.max())),
+        "solver": model.solver,
+    }
+
+
+def run(options: argparse.Namespace) -> int:
+    """The exit status is 1 if something could not be computed. Warnings alone leave it 0."""
+    with reported_warnings() as warned:
+        whole = model_from(options)[0]
+        # A model for simulation is checked as a rare population in the mean year.
+        model = whole.frozen() if dynamic_core(whole).dynamics.reasons else whole
+        sections = {
+            "structure": Section("Structure", lambda: structure(model)),
+            "rates": Section("Rates", lambda: {}, lambda _: _rates(model)),
+            "growth": Section("Growth", lambda: growth(model), lambda result: {"method": result.method}),
+            "spectrum": Section("Convergence", lambda: spectrum(model, 2)),
+        }
+        if meshes(model.axes):
+            sections["eviction"] = Section("Mass beyond the meshes, per individual", lambda: eviction(model))
+        results, errors = evaluated(sections)
+    status = show(whole, sections, results, errors, warned, options.json)
+    if not options.json:
+        print(f"\n{len(warned)} warning{'s' * (len(warned) != 1)}", *(f"  {each}" for each in warned), sep="\n")
+    return status
