@@ -56,8 +56,15 @@ __all__ = [
     "project",
     "quasi_stationary",
     "random_ltre",
+    "read_compadre",
+    "read_life_table",
+    "read_matrices",
+    "read_matrix",
+    "read_table",
     "refine",
     "renewal",
+    "save",
+    "scan",
     "simulate",
     "spectrum",
     "stochastic_growth",
@@ -102,8 +109,15 @@ _HOMES = {
     "visits": "analyses.visits",
     "BigdemogError": "errors",
     "BigdemogWarning": "errors",
+    "read_compadre": "files.compadre",
     "example": "files.gallery",
+    "read_life_table": "files.life_tables",
+    "read_matrix": "files.matrix_files",
+    "read_matrices": "files.matrix_files",
     "load": "files.model_file",
+    "save": "files.saving",
+    "scan": "files.scan",
+    "read_table": "files.tables",
     "Ages": "model.axes",
     "Classes": "model.axes",
     "Beta": "model.distributions",
@@ -157,8 +171,14 @@ if TYPE_CHECKING:
     from bigdemog.analyses.transients import transients
     from bigdemog.analyses.visits import fundamental_matrix, visits
     from bigdemog.errors import BigdemogError, BigdemogWarning
+    from bigdemog.files.compadre import read_compadre
     from bigdemog.files.gallery import example
+    from bigdemog.files.life_tables import read_life_table
+    from bigdemog.files.matrix_files import read_matrices, read_matrix
     from bigdemog.files.model_file import load
+    from bigdemog.files.saving import save
+    from bigdemog.files.scan import scan
+    from bigdemog.files.tables import read_table
     from bigdemog.model.axes import Ages, Classes
     from bigdemog.model.distributions import (
         Beta,

@@ -24,3 +24,10 @@ def as_if_large(monkeypatch):
     ):
         monkeypatch.setattr(f"bigdemog.{name}", 0)
     monkeypatch.setattr("bigdemog.solvers.perron.TINY", 1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BIGDEMOG_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -140,6 +140,6 @@ def growth(model: Model, *, method: str = "auto") -> Growth:
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    calculus = Calculus(core_of(model), use_arpack=method == "arpack")
+    calculus = Calculus(core_of(model, split=False), use_arpack=method == "arpack")
     warn_of_structure(calculus)
     return Growth(calculus)

@@ -64,6 +64,7 @@ class Sensitivity(Immutable):
     @cached_property
     def mortality(self) -> DataArray:
         """For each state's hazard μ = −ln s. Raising it scales that column of U, and births that need survival."""
+        self._core.require_split()
         return self._space.labelled(
             self._scaled(self._gradient.mortality(), hazards(self._core.U.column_sums)), "mortality"
         )
@@ -71,6 +72,7 @@ class Sensitivity(Immutable):
     @cached_property
     def fecundity(self) -> DataArray:
         """For each state's mean number of offspring, with their destinations held."""
+        self._core.require_split()
         return self._space.labelled(self._scaled(self._gradient.fecundity(), self._core.F.column_sums), "fecundity")
 
     def _entries(self, name: str, kernels: Sequence[Pathway], total: Any) -> EntryDerivatives:
@@ -85,12 +87,21 @@ class Sensitivity(Immutable):
     @cached_property
     def U(self) -> EntryDerivatives:
         """For every entry of U, those that are zero included."""
+        self._core.require_split()
         return self._entries("U", self._core.survival, self._core.U)
 
     @cached_property
     def F(self) -> EntryDerivatives:
         """For every entry of F. With several kernels, a sensitivity is that of adding to the first."""
+        self._core.require_split()
         return self._entries("F", self._core.reproduction, self._core.F)
+
+    @cached_property
+    def A(self) -> EntryDerivatives:
+        """For every entry of A, in a model that has only A."""
+        if not self._core.is_whole:
+            raise InputError("this model has U and F apart, and their entries may act differently. Use .U and .F.")
+        return self._entries("A", self._core.reproduction, self._core.F)
 
     def _start(self) -> tuple[Array, Array]:
         if self._gradient.start is None or self._gradient.start_shares is None:

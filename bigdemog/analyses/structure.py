@@ -79,7 +79,7 @@ class Structure(Result):
 
 def structure(model: Model) -> Structure:
     """The irreducible classes of a model, its period, and whether it is ergodic."""
-    return Structure(Calculus(core_of(model)))
+    return Structure(Calculus(core_of(model, split=False)))
 
 
 class Spectrum(Result):
@@ -118,7 +118,7 @@ class Spectrum(Result):
 
 def spectrum(model: Model, count: int = 3) -> Spectrum:
     """The `count` eigenvalues of largest modulus, and the damping ratio."""
-    return Spectrum(Calculus(core_of(model)), whole_number(count, "count"))._settled("damping_ratio")
+    return Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count"))._settled("damping_ratio")
 
 
 class QuasiStationary(Result):

@@ -129,7 +129,7 @@ def transients(model: Model, start: Any = None) -> Transients:
 
     `start` is the population's structure, given as for `longevity`. The default is the stable one.
     """
-    core = core_of(model)
+    core = core_of(model, split=False)
     calculus, given = Calculus(core), None if start is None else Start(core.space, start)
     if calculus.structure.multiplicity > 1 or not calculus.structure.value:
         raise InputError("there is no single stable growth to compare with: λ is 0, or repeated. See structure().")

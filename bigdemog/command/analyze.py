@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
             chosen["refinement"] = Section(f"Mesh refined for {options.refine}", lambda: {}, lambda _: fields)
         else:
             model = model_from(options)[0]
-        core_of(model)
+        core_of(model, split=False)
         chosen |= sections(model, options)
         results, errors = evaluated(chosen)
         ranked = {name: ranking.rankings(model, name, chosen[name].result) for name in results if options.sensitivity}

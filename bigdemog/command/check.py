@@ -29,13 +29,15 @@ def run(options: argparse.Namespace) -> int:
     with reported_warnings() as warned:
         whole = model_from(options)[0]
         # A model for simulation is checked as a rare population in the mean year.
-        model = whole.frozen() if dynamic_core(whole).dynamics.reasons else whole
+        model = whole.frozen() if dynamic_core(whole, split=False).dynamics.reasons else whole
         sections = {
             "structure": Section("Structure", lambda: structure(model)),
             "rates": Section("Rates", lambda: {}, lambda _: _rates(model)),
             "growth": Section("Growth", lambda: growth(model), lambda result: {"method": result.method}),
             "spectrum": Section("Convergence", lambda: spectrum(model, 2)),
         }
+        if core_of(model, split=False).is_whole:
+            del sections["rates"]
         if meshes(model.axes):
             sections["eviction"] = Section("Mass beyond the meshes, per individual", lambda: eviction(model))
         results, errors = evaluated(sections)

@@ -19,7 +19,10 @@ _EXAMPLES = {
     "analyze": (
         "bigdemog analyze soay_sheep",
         "bigdemog analyze my_model.toml --set s0=1.2 --cells size=2000 --json",
+        "bigdemog analyze U.csv --F F.csv",
+        "bigdemog analyze A.xlsx --fertility first-row",
     ),
+    "scan": ("bigdemog scan COMPADRE.RData --output table.csv --workers 2",),
     "check": ("bigdemog check my_model.toml",),
     "simulate": ("bigdemog simulate right_whale --n0 50 --steps 100 --seed 1 --output runs.csv",),
 }
@@ -32,7 +35,11 @@ def _style(*commands: str) -> dict[str, Any]:
 
 def _model_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("model", metavar="MODEL", help="the path of a model file, or a name from the gallery")
+    add("model", metavar="MODEL", help="a model file, a name from the gallery, or a file of matrices: U and F, or A")
+    add("--F", metavar="FILE", help="the fertility matrix, if MODEL is the file of U")
+    add("--C", metavar="FILE", help="the matrix of clonal reproduction")
+    add("--matrix", metavar="NAME", help="which of the models in a file of matrices")
+    add("--fertility", metavar="ENTRIES", help='which entries of A are births: first-row, or such as "1,6 2,*"')
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--cells", action="append", default=[], metavar="AXIS=N", help="change the cells of a mesh")
     add("--solver", help="how to solve: auto, substitution, lu, band, krylov or amg")
@@ -85,10 +92,17 @@ def _simulate_arguments(command: argparse.ArgumentParser) -> None:
     _worker_arguments(command)
 
 
+def _scan_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="COMPADRE or COMADRE, as an R file or a flat table")
+    command.add_argument("--output", "-o", metavar="FILE", help="a .csv, .json or .nc file; default: standard output")
+    _worker_arguments(command)
+
+
 _COMMANDS = {
     "analyze": ("print the main results for a model", _analyze_arguments),
     "check": ("report a model's structure, and every diagnostic", _check_arguments),
     "simulate": ("simulate finite populations", _simulate_arguments),
+    "scan": ("tabulate the main results of every model in a database", _scan_arguments),
 }
 
 

@@ -13,8 +13,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from bigdemog.command.matrices import matrix_model
 from bigdemog.errors import BigdemogWarning, InputError, unknown
 from bigdemog.files import gallery
+from bigdemog.files.matrix_files import ENDINGS
 from bigdemog.files.model_file import read_model
 from bigdemog.model.axes import Axis
 from bigdemog.model.model import Model
@@ -40,8 +42,16 @@ def model_from(options: argparse.Namespace) -> tuple[Model, str]:
             raise unknown("file or gallery model", path, gallery.files())
         path = gallery.files()[path]
     changes = _assignments(options.set, "--set"), _assignments(options.cells, "--cells")
-    model, files = read_model(Path(path), *changes)
-    digest = hashlib.sha256(repr(changes).encode())
+    stated = options.F, options.C, options.matrix, options.fertility
+    if Path(path).suffix.lower() in (*ENDINGS, ".xls", ".ods"):
+        if any(changes):
+            raise InputError("a matrix file has no parameters or meshes. Leave out --set and --cells.")
+        model, files = matrix_model(options)
+    elif any(stated):
+        raise InputError("--F, --C, --matrix and --fertility are for matrix files. Leave them out.")
+    else:
+        model, files = read_model(Path(path), *changes)
+    digest = hashlib.sha256(repr((changes, stated)).encode())
     for file in files:
         digest.update(file.read_bytes())
     return model.with_solver(options.solver) if options.solver else model, digest.hexdigest()

@@ -13,6 +13,7 @@ from typing import Any
 from bigdemog import __version__
 from bigdemog.analyses.result import Result
 from bigdemog.errors import BigdemogError
+from bigdemog.files.result_files import for_json
 from bigdemog.model.model import Model
 
 _LABELS = {
@@ -49,17 +50,6 @@ def evaluated(sections: Mapping[str, Section]) -> tuple[dict[str, Any], dict[str
         except BigdemogError as error:
             errors[name] = str(error)
     return results, errors
-
-
-def for_json(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null and "Infinity"."""
-    if isinstance(value, dict):
-        return {key: for_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [for_json(each) for each in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
-    return value
 
 
 def label_of(name: str) -> str:

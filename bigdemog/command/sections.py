@@ -23,7 +23,7 @@ from bigdemog.analyses.structure import spectrum
 from bigdemog.analyses.transients import transients
 from bigdemog.command.models import label_from
 from bigdemog.command.output import Section
-from bigdemog.errors import unknown
+from bigdemog.errors import unknown, warn
 from bigdemog.model.axes import Labelled
 from bigdemog.model.model import Model, core_of
 
@@ -44,13 +44,13 @@ def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:
 
 def _start(model: Model, texts: list[str]) -> dict[str, Any] | None:
     start = {name: label_from(model, name, label) for name, _, label in (text.partition("=") for text in texts)}
-    Start(core_of(model).space, start)
+    Start(core_of(model, split=False).space, start)
     return start or None
 
 
 def _groups(model: Model, given: list[str]) -> tuple[str, ...]:
     """The axes to split variance by: by default the environments, and the classes beside a first axis."""
-    space = core_of(model).space
+    space = core_of(model, split=False).space
     if given:
         return axis_names(space, given, "--by")
     later = [name for name, axis in list(model.axes.items())[1:] if isinstance(axis, Labelled) and name != "stage"]
@@ -81,7 +81,10 @@ def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
         "diffusion": Section("Diffusion, on the log scale", lambda: diffusion(model), _risk(options)),
     }
     if not options.only:
-        core = core_of(model)
+        core = core_of(model, split=False)
+        if core.is_whole:
+            warn("with A alone, only growth and convergence are given. For the rest, give U and --F, or --fertility.")
+            return {name: every[name] for name in ("growth", "spectrum", *(["transients"] if start else []))}
         varies = bool(core.space.environments or core.fluctuating)
         breeds = bool(core.F.column_sums.any())
         applies = {"variance_components": bool(by), "maturity": breeds, "transients": bool(start)}

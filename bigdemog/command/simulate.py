@@ -15,19 +15,20 @@ from bigdemog import __version__
 from bigdemog.analyses.calculus import Calculus
 from bigdemog.analyses.shared_years import shared_years
 from bigdemog.command.models import label_from, model_from, reported_warnings
-from bigdemog.command.workers import progress, workers_from
+from bigdemog.command.workers import workers_from
 from bigdemog.errors import InputError, unknown
-from bigdemog.files.atomic import replacing
 from bigdemog.files.checkpoints import Checkpoints
+from bigdemog.files.saving import save
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.parallel import spread
+from bigdemog.progress import progress
 from bigdemog.simulation.job import Job
 from bigdemog.simulation.simulation import Simulation, prepared
 from bigdemog.simulation.simulation import run as run_job
 from bigdemog.simulation.tally import Tally, added
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    pass
 
 _FORMATS = (".csv", ".nc")
 
@@ -58,30 +59,6 @@ def _settings(job: Job, fingerprint: str) -> dict[str, Any]:
     }
     start = [job.state.tolist(), job.count.tolist(), job.first.round(12).tolist(), job.is_whole]
     return {"version": [__version__, np.__version__], "model": fingerprint, "start": start, **plain}
-
-
-def _table(result: Simulation, with_values: bool, summary: bool) -> Dataset:
-    from xarray import Dataset
-
-    if not summary:
-        return Dataset(
-            {"total": result.totals} | ({"reproductive_value": result.reproductive_value} if with_values else {})
-        )
-    curve, sizes = result.extinction_curve(), result.quantiles()
-    columns = {"mean": result.mean.total, "mean_error": result.mean.standard_error}
-    columns |= {"extinct": curve.probability, "extinct_error": curve.standard_error}
-    for q in sizes["quantile"].values:
-        row = sizes.sel(quantile=q, drop=True)
-        columns |= {f"q{100 * q:02.0f}": row["size"], f"q{100 * q:02.0f}_error": row.standard_error}
-    return Dataset(columns)
-
-
-def _write(table: Dataset, path: Path) -> None:
-    with replacing(path) as scratch:
-        if path.suffix.lower() == ".csv":
-            table.to_dataframe().to_csv(scratch)
-        else:
-            table.astype(float).to_netcdf(scratch, engine="scipy")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -131,8 +108,7 @@ def run(options: argparse.Namespace) -> int:
                 store.clear()
             raise
         if output and store:
-            about = {"version": __version__, "model": model.name, "seed": str(job.seed), "threshold": job.threshold}
-            _write(_table(result, job.worth is not None, job.summary).assign_attrs(about), output)
+            save(result, output)
             store.clear()
     print(result)
     return 0

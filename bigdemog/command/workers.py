@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -31,17 +30,3 @@ def workers_from(options: argparse.Namespace) -> Iterator[Any]:
         ) from None
     with client:
         yield client
-
-
-def progress(total: int, done: int, unit: str) -> Any:
-    """A bar on standard error, which appears only if the work takes over a second."""
-    from tqdm import tqdm
-
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=f" {unit}",
-        delay=1,
-        file=sys.stderr,
-        mininterval=0.2 if sys.stderr.isatty() else 5,
-    )

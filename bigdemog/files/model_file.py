@@ -11,7 +11,8 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.files.distributions import distribution_from
 from bigdemog.files.document import Entry
 from bigdemog.files.dynamics import dynamics_from
-from bigdemog.files.matrix_files import read_matrix
+from bigdemog.files.matrix_files import arrays_in
+from bigdemog.files.tables import as_path, chosen
 from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.environment import Environment
 from bigdemog.model.expressions import Expression
@@ -102,15 +103,20 @@ class _Reader:
             return self._expression(value) if isinstance(value, str) else value
 
         with entry.blamed():
-            return self._file(entry.fields(("file",))["file"]) if isinstance(entry.value, dict) else parsed(entry.value)
+            return (
+                self._file(**entry.fields(("file",), ("name",)))
+                if isinstance(entry.value, dict)
+                else parsed(entry.value)
+            )
 
-    def _file(self, entry: Entry) -> Any:
+    def _file(self, file: Entry, name: Entry | None = None) -> Any:
         # A model file may come from anyone, so it reads nothing outside its own folder.
-        name, folder = entry.expect(str).replace("\\", "/"), entry.path.parent.resolve()
-        if "\0" in name or not (folder / name).resolve().is_relative_to(folder):
-            raise InputError(f"{name!r} is outside the model file's folder. Move it beside the model file, or below.")
-        self.files.append(folder / name)
-        return read_matrix(folder / name)
+        stated, folder = file.expect(str).replace("\\", "/"), file.path.parent.resolve()
+        if "\0" in stated or not (folder / stated).resolve().is_relative_to(folder):
+            raise InputError(f"{stated!r} is outside the model file's folder. Move it beside the model file, or below.")
+        self.files.append(folder / stated)
+        found = arrays_in(folder / stated, square=False)
+        return chosen(found, name.expect(str) if name else None, "arrays", "name =").values
 
     def _numbers(self, entry: Entry) -> Any:
         """As `_value`, with a file of one row or one column read as a list."""
@@ -231,9 +237,7 @@ def load(
     parameters, cells
         Values that replace the file's: of parameters, and of the number of cells in each named mesh.
     """
-    if not isinstance(path, str | PathLike):
-        raise InputError(f"the path is {brief(path)}. Give the path of a model file.")
-    return read_model(Path(path), parameters or {}, cells or {})[0]
+    return read_model(as_path(path), parameters or {}, cells or {})[0]
 
 
 def read_model(path: Path, parameters: Mapping[str, Any], cells: Mapping[str, int]) -> tuple[Model, list[Path]]:

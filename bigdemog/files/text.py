@@ -6,8 +6,10 @@ import codecs
 from pathlib import Path
 
 from bigdemog import memory
-from bigdemog.errors import InputError
+from bigdemog.errors import InputError, warn
 
+#: The limit on a file of data, packed or unpacked.
+MOST_BYTES = 1e9
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,15 +41,27 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, most_bytes: float) -> str:
-    """The text of a file in UTF-8, -16 or -32, with every kind of line end as a newline."""
+def read_bytes(path: Path, most_bytes: float = MOST_BYTES) -> bytes:
     check_file(path, most_bytes)
     try:
-        data = path.read_bytes()
-        text = data.decode(_encoding(data))
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
+
+
+def read_text(path: Path, most_bytes: float = MOST_BYTES) -> str:
+    """The text of a file in UTF-8, -16, -32 or a legacy code page, with every kind of line end as a newline."""
+    data = read_bytes(path, most_bytes)
+    try:
+        text = data.decode(encoding := _encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not valid {error.encoding.upper()} text. Save the file as UTF-8.") from None
+        if encoding != "utf-8" or b"\0" in data:
+            raise InputError(f"line {line} is not valid {encoding.upper()} text. Save the file as UTF-8.") from None
+        # Code pages agree on digits and plain letters, so only names can come out wrong.
+        text = data.decode("cp1252", "replace")
+        warn(
+            f"{path.name}, line {line} is not UTF-8, so the file is read as Windows-1252. Numbers are not affected. "
+            "If accented letters look wrong, save it as UTF-8."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -51,6 +51,7 @@ class Core:
         #: The rates that vary over years, and their covariance matrix.
         self.fluctuating = fluctuations._located(scope) if fluctuations else []
         self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
+        self.is_whole = any(kernel._is_whole for kernel in reproduction)
         memory.reuse_freed_blocks()
         # A kernel that is zero still has derivatives.
         survival, reproduction = survival or [Kernel(0)], reproduction or [Kernel(0)]
@@ -72,6 +73,13 @@ class Core:
         self._shared: dict[Any, Any] = {}
         if self.U.column_sums.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
             warn(self.excess_survival())
+
+    def require_split(self) -> None:
+        if self.is_whole:
+            raise InputError(
+                "this needs survival and reproduction apart, and the model has only their sum A. Give U and F, or say "
+                "which entries are fertility: `fertility` in Model.from_projection, or --fertility."
+            )
 
     def _refuse_if_too_large(self, kernels: list[Kernel]) -> None:
         space = self.space

@@ -59,6 +59,8 @@ class Kernel(Immutable):
         self._name = ""
         self._offspring: Offspring | None = None
         self._after_survival = False
+        #: True if it stands for the whole of A, whose split into survival and reproduction is not known.
+        self._is_whole = False
 
     def _but(self, **changes: Any) -> Self:
         kernel = copy.copy(self)

@@ -19,7 +19,7 @@ from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.moves import Built, Differenced, MoveRule, factors_of
 from bigdemog.model.parts import seen
 from bigdemog.model.quantities import Scope
-from bigdemog.operators.factors import Factor, Move, compressed, compressed_like
+from bigdemog.operators.factors import Factor, Move, compressed, compressed_like, from_dense
 
 
 def _own_copy(source: Any) -> Any:
@@ -43,7 +43,8 @@ def _block(matrix: Any, axis: Axis) -> Sparse:
             f"the matrix has shape {matrix.shape}, and the move leads from {columns} states to {rows}. "
             f"Give a {rows} × {columns} matrix with column = from, or {rows} shares for all origins."
         )
-    block = sp.csc_array(matrix.reshape(rows, -1) if matrix.ndim == 1 else matrix, dtype=float)
+    matrix = matrix.reshape(rows, -1) if matrix.ndim == 1 else matrix
+    block = sp.csc_array(matrix, dtype=float) if sp.issparse(matrix) else from_dense(matrix)
     if rows == columns == axis.size:
         return block
     entries, is_vector = block.tocoo(), block.shape[1] == 1

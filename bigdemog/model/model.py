@@ -135,6 +135,15 @@ class Model(Immutable):
         return cls(**shortcuts.matrices(U, F, C, stages), offspring=offspring, **options)
 
     @classmethod
+    def from_projection(cls, A: Any, fertility: Any = None, *, stages: Any = None, **options: Any) -> Self:
+        """A model with the one axis `stage`, from a projection matrix and a statement of which entries are births.
+
+        `fertility` is "first_row", or a matrix that is true, or 1, at those entries. Without it the split into
+        survival and reproduction is not known, and only the analyses that need A alone apply.
+        """
+        return cls(**shortcuts.projection(A, fertility, stages), **options)
+
+    @classmethod
     def from_groups(
         cls,
         U: Any,
@@ -248,7 +257,7 @@ class Model(Immutable):
     @cached_property
     def A(self) -> Projection:
         """The projection matrix U + F."""
-        return Projection(core_of(self).A, self._core.space, "A")
+        return Projection(core_of(self, split=False).A, self._core.space, "A")
 
     def __repr__(self) -> str:
         title = f"Model {self.name!r}" if self.name else "Model"
@@ -266,16 +275,18 @@ def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
     return cls(**definition)
 
 
-def dynamic_core(model: Model) -> Core:
-    """The numbers behind any model, for the layers above."""
+def dynamic_core(model: Model, split: bool = True) -> Core:
+    """The numbers behind any model, for the layers above. `split` says that U and F are needed apart."""
     if not isinstance(model, Model):
         raise InputError(f"the model is {brief(model)}. Give a Model, such as Model.from_matrices(U, F).")
+    if split:
+        model._core.require_split()
     return model._core
 
 
-def core_of(model: Model) -> Core:
+def core_of(model: Model, split: bool = True) -> Core:
     """The same, for an analysis that needs the model to be one fixed matrix."""
-    dynamic_core(model).dynamics.require_fixed()
+    dynamic_core(model, split).dynamics.require_fixed()
     return model._core
 
 

@@ -40,12 +40,41 @@ def _named(name: str, **moves: Any) -> Kernel:
     return kernel
 
 
+def _names_of(stages: Any, **given: Any) -> Any:
+    """The stated names, or else those of the columns of any DataFrames, which must agree."""
+    named = {name: list(each.columns) for name, each in given.items() if hasattr(each, "columns")}
+    named = {name: each for name, each in named.items() if all(isinstance(label, str) for label in each)}
+    first = next(iter(named.values()), None)
+    for name, each in named.items():
+        for other in (each, list(given[name].index)):
+            if first and other != first and set(other) == set(first):
+                raise InputError(f"{name} has its stages in another order, {brief(other)}. Use {brief(first)}.")
+    return first if stages is None else stages
+
+
+def projection(A: Any, fertility: Any, stages: Any) -> dict[str, Any]:
+    whole, stages = sp.csc_array(_square(A, "A").source), _names_of(stages, A=A)
+    if fertility is None:
+        kernel = _named("A", stage=whole)._but(_is_whole=True)
+        return {"axes": {"stage": _classes(whole.shape[0], stages, "stages")}, "survival": [], "reproduction": kernel}
+    if isinstance(fertility, str):
+        if fertility != "first_row":
+            raise InputError(f'fertility is {fertility!r}. Give "first_row", or a matrix that marks the entries.')
+        mask = sp.csc_array(np.arange(whole.shape[0])[:, None] == 0)
+    else:
+        mask = sp.csc_array(_square(fertility, "fertility", whole.shape[0]).source)
+        if not np.isin(mask.data, (0, 1)).all():
+            raise InputError("fertility marks entries, so it holds only 0 and 1. For F itself, use from_matrices.")
+    F = whole.multiply(mask)
+    return matrices(whole - F, F, None, stages)
+
+
 def matrices(U: Any, F: Any, C: Any, stages: Any) -> dict[str, Any]:
     survival = _square(U, "U")
     size = survival.source.shape[0]
     births = {name: matrix for name, matrix in (("F", F), ("C", C)) if matrix is not None}
     return {
-        "axes": {"stage": _classes(size, stages, "stages")},
+        "axes": {"stage": _classes(size, _names_of(stages, U=U, **births), "stages")},
         "survival": _named("U", stage=survival),
         "reproduction": [_named(name, stage=_square(matrix, name, size)) for name, matrix in births.items()],
     }

@@ -6,8 +6,9 @@ A factor acts on an array with one dimension per axis. It stores only the axes t
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import prod
 from typing import TypeAlias
 
@@ -17,6 +18,8 @@ import scipy.sparse as sp
 from bigdemog.arrays import Array, Shape, Sparse, frozen
 from bigdemog.operators import loops
 
+#: Up to this many states, dense arrays are the quickest way to do anything.
+TINY = 60
 # Blocks are also kept dense, for BLAS, when they are this full and this few.
 _DENSE_FILL = 0.2
 _DENSE_ENTRIES = 4_000_000
@@ -29,10 +32,26 @@ def index_type(largest: float) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 - 1 else np.int64
 
 
+@lru_cache(1024)
+def _template(kind: type, shape: Shape) -> Sparse:
+    return kind(shape)
+
+
+def _empty(kind: type, shape: Shape) -> Sparse:
+    """For a small matrix, SciPy's constructor takes longer than all the arithmetic."""
+    return copy.copy(_template(kind, shape)) if max(shape) <= 2000 else kind(shape)
+
+
+def from_dense(array: Array) -> Sparse:
+    """A dense matrix, stored by columns."""
+    columns, rows = np.nonzero(array.T)
+    return compressed(array[rows, columns], rows, np.searchsorted(columns, np.arange(array.shape[1] + 1)), array.shape)
+
+
 def compressed(data: Array, rows: Array, starts: Array, shape: Shape) -> Sparse:
     """A matrix stored by columns, sharing the given arrays where it can."""
     kind = index_type(max(len(data), *shape))
-    matrix = sp.csc_array(shape)
+    matrix = _empty(sp.csc_array, shape)
     # The constructor would copy a view of a larger array.
     matrix.data = data
     matrix.indices, matrix.indptr = rows.astype(kind, copy=False), starts.astype(kind, copy=False)
@@ -112,7 +131,10 @@ class Move:
     @classmethod
     def along(cls, axis: int, matrix: Array | Sparse) -> Move:
         """The same matrix for every value of the other axes."""
-        return cls(sp.csc_array(matrix, dtype=float), {axis: matrix.shape})
+        stored = (
+            from_dense(matrix.astype(float)) if isinstance(matrix, np.ndarray) else sp.csc_array(matrix, dtype=float)
+        )
+        return cls(stored, {axis: matrix.shape})
 
     @classmethod
     def total(cls, axis: int, length: int) -> Move:
@@ -142,7 +164,7 @@ class Move:
 
     @cached_property
     def _transposed(self) -> Sparse:
-        matrix = sp.csr_array(self.matrix.shape[::-1])
+        matrix = _empty(sp.csr_array, self.matrix.shape[::-1])
         matrix.data, matrix.indices, matrix.indptr = self.matrix.data, self.matrix.indices, self.matrix.indptr
         return matrix
 
@@ -261,14 +283,14 @@ class Move:
         if axis not in self.given:
             return self
         rows = self._select(self.row_shape, axis, index)
-        matrix = _submatrix(self.matrix, rows, self._select(self.column_shape, axis, index))
+        matrix = submatrix(self.matrix, rows, self._select(self.column_shape, axis, index))
         given = self.given_lengths | {axis: len(index)}
         return Move(matrix, self.lengths, {each: n for each, n in given.items() if each != axis or n > 1})
 
     def between(self, axis: int, targets: Array, sources: Array) -> Move:
         """The part of the move that leads from `sources` to `targets` along one of its axes."""
         rows = self._select(self.row_shape, axis, targets)
-        matrix = _submatrix(self.matrix, rows, self._select(self.column_shape, axis, sources))
+        matrix = submatrix(self.matrix, rows, self._select(self.column_shape, axis, sources))
         return Move(matrix, self.lengths | {axis: (len(targets), len(sources))}, self.given_lengths)
 
 
@@ -307,7 +329,9 @@ def rows_reached(matrix: Sparse, columns: Array) -> Array:
     return np.flatnonzero(reached)
 
 
-def _submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+    if max(matrix.shape) <= TINY:
+        return from_dense(matrix.toarray()[rows][:, columns])
     row_part, column_part = as_slice(rows), as_slice(columns)
     if isinstance(row_part, slice) and isinstance(column_part, slice):
         starts = matrix.indptr[column_part.start : column_part.stop + 1]

@@ -26,8 +26,20 @@ ASSEMBLE_UP_TO = 600_000
 _DONE = 2**31 - 1
 
 
+def _paths(operator: Operator) -> Array:
+    """For a tiny operator: whether a path of one step or more leads from each column to each row."""
+    paths = (operator.dense() != 0).astype(float)
+    for _ in range(operator.size.bit_length()):
+        paths = np.minimum(paths + paths @ paths, 1)
+    return np.asarray(paths > 0)
+
+
 def classes(operator: Operator) -> Array:
     """Label each state with its communicating class, from 0, or with −1 if no path returns to it."""
+    if operator.is_tiny:
+        paths = _paths(operator)
+        cyclic, first = paths.diagonal(), (paths & paths.T).argmax(axis=0)
+        return np.where(cyclic, np.cumsum(cyclic & (first == np.arange(operator.size)))[first] - 1, -1)
     if operator.entries > ASSEMBLE_UP_TO:
         return _factored_classes(operator)
     matrix = operator.assemble()
@@ -41,6 +53,8 @@ def reaching(operator: Operator, targets: Array) -> Array:
     """A mask of the states from which some path, perhaps empty, leads into the mask `targets`."""
     if not targets.any() or targets.all():
         return targets
+    if operator.is_tiny:
+        return np.asarray(targets | _paths(operator)[targets].any(axis=0))
     if operator.entries <= ASSEMBLE_UP_TO:
         backwards = compressed_like(operator.assemble())
         return np.asarray(np.isfinite(dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)))
@@ -71,7 +85,7 @@ def period(operator: Operator, states: Array) -> int:
     It is that of depth(x) + 1 − depth(y) over the edges x → y, with depths counted from any one state.
     """
     root = int(states.argmax())
-    if operator.entries <= ASSEMBLE_UP_TO:
+    if operator.entries <= ASSEMBLE_UP_TO and not operator.is_tiny:
         members = np.flatnonzero(states)
         matrix = compressed_like(operator.assemble(members)[members, :])
         depth, edges = dijkstra(matrix.T, indices=0, unweighted=True).astype(int), matrix.tocoo()

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from bigdemog import memory
 from bigdemog.arrays import Array, Shape, Sparse, frozen
 from bigdemog.operators import assembly
-from bigdemog.operators.factors import Move, Scale, compressed_like
+from bigdemog.operators.factors import TINY, Move, Scale, compressed_like, from_dense
 from bigdemog.operators.product import Product
 
 # An entry takes 12 bytes, and assembly holds about three copies at its peak.
@@ -26,6 +26,7 @@ class Operator:
         self.shape, self.result_shape = shape, result_shape or shape
         self.terms = tuple(terms)
         self.size = prod(shape)
+        self.is_tiny = 0 < self.size <= TINY and prod(self.result_shape) <= TINY
 
     @classmethod
     def of_matrix(cls, matrix: Sparse) -> Operator:
@@ -81,8 +82,14 @@ class Operator:
         """The multiplications in one application."""
         return sum(term.work for term in self.terms)
 
+    def dense(self) -> Array:
+        """The matrix as a new array, for a tiny operator."""
+        return sum((term.dense for term in self.terms), np.zeros((prod(self.result_shape), self.size)))
+
     def assemble(self, states: Array | None = None) -> Sparse:
         """The matrix, stored by columns, or its columns for a sorted list of states."""
+        if self.is_tiny:
+            return from_dense(self.dense() if states is None else self.dense()[:, states])
         count = self.size if states is None else len(states)
         entries = self.entries * count / self.size
         memory.require(

@@ -33,6 +33,14 @@ class Product:
         return x
 
     @cached_property
+    def dense(self) -> Array:
+        """The matrix, for a tiny product."""
+        x = np.eye(size := prod(self.shapes[0])).reshape(*self.shapes[0], size)
+        for factor in self.factors:
+            x = x * factor.values[..., None] if isinstance(factor, Scale) else factor.apply(x)
+        return x.reshape(-1, size)
+
+    @cached_property
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""
         per_column = 1.0

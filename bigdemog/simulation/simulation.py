@@ -170,6 +170,23 @@ class Simulation(Immutable):
             warn(f"too few are extinct after {self.steps:,} steps, so a quantile is given as inf. Simulate longer.")
         return _dataset({"quantile": shares} if shares.ndim else {}, time=time, standard_error=error)
 
+    def _table(self) -> Dataset:
+        """What a file holds of it."""
+        from xarray import Dataset
+
+        job = self._job
+        about = {"model": job.model.name, "seed": str(job.seed), "threshold": job.threshold}
+        if not job.summary:
+            values = {} if job.worth is None else {"reproductive_value": self.reproductive_value}
+            return Dataset({"total": self.totals, **values}, attrs=about)
+        curve, sizes = self.extinction_curve(), self.quantiles()
+        columns = {"mean": self.mean.total, "mean_error": self.mean.standard_error}
+        columns |= {"extinct": curve.probability, "extinct_error": curve.standard_error}
+        for q in sizes["quantile"].values:
+            row = sizes.sel(quantile=q, drop=True)
+            columns |= {f"q{100 * q:02.0f}": row["size"], f"q{100 * q:02.0f}_error": row.standard_error}
+        return Dataset(columns, attrs=about)
+
     def compare_with_diffusion(self, q: Any = QUANTILES, threshold: float = 1) -> Dataset:
         """The extinction curve and the quantiles of total reproductive value, beside those of the model's diffusion.
 

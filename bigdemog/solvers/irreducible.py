@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
+from bigdemog.operators.factors import TINY
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import generations
@@ -16,8 +17,6 @@ from bigdemog.solvers.pair import Pair, certify
 from bigdemog.solvers.resolvent import Resolvent
 from bigdemog.solvers.transforms import by_polynomial, by_shift_invert
 
-#: Up to this many states, LAPACK on the dense matrix is the quickest.
-TINY = 60
 _LOW_RANK = 64
 
 
@@ -51,7 +50,7 @@ def class_pair(resolvent: Resolvent, F: Operator, states: Array, renews: bool, u
     use_arpack = use_arpack and A.size >= 3
     failures = []
     if A.size <= TINY and not use_arpack and states.all():
-        dense = A.assemble().toarray()
+        dense = A.dense()
         try:
             pair = certify(A, by_lapack(dense), by_lapack(dense.T), states, "LAPACK")
             if pair.upper - pair.lower <= 1e-12 * pair.value:

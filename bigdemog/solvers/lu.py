@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import ConvergenceError, TooLargeError
+from bigdemog.operators.factors import TINY, from_dense
 from bigdemog.solvers.method import Method, Solve
 
 # SuperLU's limits: it miscounts its memory above the first, and its panels overflow from the second.
@@ -54,9 +55,13 @@ class SparseLU(Method):
     def at(self, shift: float) -> Solve:
         size = self._matrix.shape[0]
         panels = {"panel_size": 1, "relax": 1} if size >= _ROWS_WITHOUT_PANELS else {}
+        if size <= TINY:
+            shifted = from_dense(shift * np.eye(size) - self._matrix.toarray())
+        else:
+            shifted = shift * sp.eye_array(size, format="csc") - self._matrix
         try:
             factors = splu(
-                shift * sp.eye_array(size, format="csc") - self._matrix,
+                shifted,
                 permc_spec=self._ordering,
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},

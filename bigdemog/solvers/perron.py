@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.operators import graph
+from bigdemog.operators.factors import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers.irreducible import TINY, class_pair
+from bigdemog.solvers.irreducible import class_pair
 from bigdemog.solvers.pair import Pair
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -68,7 +68,7 @@ class _Classes:
         self.renews = np.zeros(len(sizes), bool)
         self.renews[labels[self._states[F_within.indices]]] = True
         sums = resolvent.operator.column_sums + F.column_sums
-        sums[self._states] = (U_within + F_within).sum(axis=0)
+        sums[self._states] = U_within.sum(axis=0) + F_within.sum(axis=0)
         for label in np.flatnonzero(~self._assembled):
             mask = (labels == label).astype(float)
             self.renews[label] = mask @ F.apply(mask) > 0
@@ -89,10 +89,11 @@ class _Classes:
 
     def _inside(self, operator: Operator) -> Sparse:
         """The entries that stay in their class, among the assembled states."""
-        block = operator.assemble(self._states)[self._states, :].tocoo()
+        block = submatrix(operator.assemble(self._states), self._states, np.arange(len(self._states)))
         labels = self._labels[self._states]
-        kept = labels[block.row] == labels[block.col]
-        return sp.csc_array((block.data[kept], (block.row[kept], block.col[kept])), block.shape)
+        kept = labels[block.indices] == np.repeat(labels, np.diff(block.indptr))
+        starts = np.concatenate([[0], np.cumsum(kept)])[block.indptr]
+        return compressed(block.data[kept], block.indices[kept], starts, block.shape)
 
     def pair(self, label: int) -> Pair:
         """The pair of one class, with vectors over its members."""
@@ -107,7 +108,7 @@ class _Classes:
             return Pair(value, one, one, value * (1 - 1e-14), value * (1 + 1e-14), "a diagonal entry")
         if self._assembled[label]:
             index = np.searchsorted(self._states, members)
-            U, F = (Operator.of_matrix(matrix[:, index][index, :]) for matrix in self._within)
+            U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
             return class_pair(Resolvent(U), F, np.ones(len(members), bool), renews, self._use_arpack)
         mask = self._labels == label
         pair = class_pair(self._resolvent.leaving(mask), self._F.leaving(mask), mask, renews, self._use_arpack)

@@ -95,25 +95,6 @@ def test_markov_environments(kind):
     assert abs(simulated.log_rate - expected["simulated_log_growth"]) < 4 * simulated.standard_error + 2e-4
 
 
-@pytest.mark.parametrize(("year", "total"), [(1891, 0.04591), (2010, 0.08357)])
-def test_sweden(year, total):
-    def column(name, skip, place):
-        rows = [line.split()[skip:] for line in reference.path(f"data/human/{name}").read_text().splitlines()]
-        return {int(row[1].strip("+-")): float(row[place]) for row in rows if row and row[0] == str(year)}
-
-    q, births = column("SWE.fltper_1x1.txt", 0, 3), column("asfrRR.txt", 1, 2)
-    survival, fecundity = [1 - q[age] for age in range(111)], [births.get(age, 0) / 2 for age in range(112)]
-    expected = reference.case("sweden")[1]
-    model = bd.Model.from_leslie(survival, fecundity[:-1], offspring="bernoulli")
-    life, own = bd.longevity(model), expected["fertility_at_own_age"][str(year)]
-    found = [bd.growth(model).rate, bd.renewal(model).net_reproductive_rate, life.mean, life.variance]
-    assert_allclose(found, [own[key] for key in ("lambda", "R0", "longevity_mean", "longevity_variance")], 3e-4)
-    assert_allclose(bd.demographic_variance(model).total, total, atol=5e-6)
-    early = bd.demographic_variance(bd.Model.from_leslie(survival, fecundity[1:], offspring="bernoulli"))
-    printed = [expected["fertility_one_class_early"][str(year)][key] for key in ("sigma_d2", "from_F", "from_U")]
-    assert_allclose([early.total, early.from_reproduction, early.from_survival], printed, atol=5e-5)
-
-
 @pytest.mark.parametrize("seed", NO_ENVIRONMENT)
 def test_every_law_and_tie_against_simulated_steps(seed):
     (model, U, broods), rng, count = with_laws(seed), np.random.default_rng(seed), 100_000

@@ -96,12 +96,12 @@ def test_matrices_in_binary_and_sparse_files(load, tmp_path):
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("U.csv", b"0.1,NA\n0.5,0.7", "line 1, column 2 holds 'NA'"),
-        ("U.csv", b"0.1,0\n0.5", "line 2 has 1 numbers"),
+        ("U.csv", b"0.1,0\n0.5,x7", "line 2, column 2 holds 'x7'"),
+        ("U.csv", b"0.1,0\n0.5", "line 2 has 1 of 2 entries"),
         ("U.csv", b"", "no numbers"),
         ("U.mtx", b"nonsense", "not a valid Matrix Market"),
         ("U.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 1\n2 2 0,9", "line 3 holds ','"),
-        ("U.npy", b"\x93NUMPY", "not a valid .npy"),
+        ("U.npy", b"\x93NUMPY", "not an .npy file"),
         ("U.pkl", b"", "unknown kind of file"),
     ],
 )

@@ -1,0 +1,42 @@
+"""Signs of life on standard error, for work that takes more than a moment."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_PATIENCE = 3.0
+
+
+def progress(total: int, done: int, unit: str) -> Any:
+    """A bar, which appears only if the work takes over a second."""
+    from tqdm import tqdm
+
+    interval = 0.2 if sys.stderr.isatty() else 5
+    return tqdm(total=total, initial=done, unit=f" {unit}", delay=1, file=sys.stderr, mininterval=interval)
+
+
+@contextmanager
+def waiting(what: str) -> Iterator[None]:
+    """Show the time so far, for work whose length is not known."""
+    finished, start, live = threading.Event(), time.monotonic(), sys.stderr.isatty()
+
+    def tick() -> None:
+        pause = _PATIENCE
+        while not finished.wait(pause):
+            print(f"{what}: {time.monotonic() - start:.0f} s", end="\r" if live else "\n", file=sys.stderr, flush=True)
+            pause = 1 if live else 15
+        if live and pause != _PATIENCE:
+            print(file=sys.stderr)
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
