@@ -3,9 +3,8 @@
 import numpy as np
 
 import bigdemog as bd
+from bigdemog.bench import measure, workloads
 from bigdemog.model.model import core_of
-
-from . import measure, workloads
 
 
 def life_course(case):

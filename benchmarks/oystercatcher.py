@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 import bigdemog as bd
-
-from . import measure
+from bigdemog.bench import measure
 
 START = [10, 5, 4, 30, 50, 30]
 STEPS = 3000

@@ -23,6 +23,7 @@ _EXAMPLES = {
         "bigdemog analyze A.xlsx --fertility first-row",
     ),
     "scan": ("bigdemog scan COMPADRE.RData --output table.csv --workers 2",),
+    "bench": ("bigdemog bench --quick",),
     "check": ("bigdemog check my_model.toml",),
     "simulate": ("bigdemog simulate right_whale --n0 50 --steps 100 --seed 1 --output runs.csv",),
 }
@@ -98,11 +99,19 @@ def _scan_arguments(command: argparse.ArgumentParser) -> None:
     _worker_arguments(command)
 
 
+def _bench_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--quick", action="store_true", help="small sizes only: one minute, where the whole takes several and 3 GB")
+    add("--only", metavar="NAMES", help="some of tree,hyper,stand,landscape")
+    add("--json", action="store_true", help="print the figures as JSON")
+
+
 _COMMANDS = {
     "analyze": ("print the main results for a model", _analyze_arguments),
     "check": ("report a model's structure, and every diagnostic", _check_arguments),
     "simulate": ("simulate finite populations", _simulate_arguments),
     "scan": ("tabulate the main results of every model in a database", _scan_arguments),
+    "bench": ("measure speed and memory here, beside plain SciPy and dense NumPy", _bench_arguments),
 }
 
 

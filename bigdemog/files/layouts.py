@@ -59,7 +59,7 @@ def _frame(rows: list[Row], square: bool) -> tuple[list[str] | None, list[Row], 
 
     def is_heading(row: Row) -> bool:
         numbers, words = sum(map(is_number, row.cells)), sum(map(_is_text, row.cells))
-        return words > numbers or (words > 0 and len(row.cells) != width and numbers < 2) or words > 1
+        return words > numbers or (words > 0 and len(row.cells) != width and numbers < 2)
 
     first = next((place for place, row in enumerate(rows) if not is_heading(row)), None)
     if first is None:

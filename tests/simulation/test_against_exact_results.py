@@ -118,7 +118,7 @@ def test_the_environment_is_shared_by_a_replicate():
 
 
 def test_work_follows_the_occupied_states(monkeypatch):
-    from benchmarks import workloads
+    from bigdemog.bench import workloads
     from bigdemog.simulation.chance import Random
 
     model, largest, thin = workloads.hyper(100, 500, 20)[0], [], Random.thin

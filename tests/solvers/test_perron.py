@@ -95,7 +95,7 @@ def test_arpack_runs_when_it_is_asked_for(monkeypatch):
 
 
 def test_results_repeat_exactly_and_leave_the_global_generator_alone():
-    from benchmarks.workloads import core_job
+    from bigdemog.bench.workloads import core_job
 
     np.random.seed(1)
     first, drawn = core_job("landscape(45)"), np.random.random()

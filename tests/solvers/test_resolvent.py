@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import bigdemog as bd
-from benchmarks import workloads
+from bigdemog.bench import workloads
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import choice, krylov

@@ -3,38 +3,49 @@
 They use only the public interface, with no hints to the solver.
 """
 
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
 import bigdemog as bd
+from bigdemog.arrays import Array, Sparse
+
+#: A model, and the start of its cohort.
+Workload = tuple[bd.Model, Any]
+#: λ, R₀, and the mean and variance of longevity.
+Answers = tuple[float, float, float, float]
 
 
-def weather_chain(k):
+def weather_chain(k: int) -> tuple[Array, Array]:
     e = np.linspace(-1, 1, k)
     chain = np.exp(-((e[:, None] - 0.6 * e) ** 2) / 0.5)
     return chain / chain.sum(axis=0), e
 
 
-def increment(z):
+def increment(z: Array) -> Any:
     return np.sqrt(z / 20) * np.exp(-z / 60) * (1 - z / 201)
 
 
-def step(m):
+def step(m: int) -> Sparse:
     """One cell either way with probability 0.25 each; a step off the edge stays put."""
     stay = np.full(m, 0.5)
     stay[[0, -1]] = 0.75
     return sp.diags_array([np.full(m - 1, 0.25), stay, np.full(m - 1, 0.25)], offsets=[-1, 0, 1])
 
 
-def quality(x, y):
+def quality(x: Array, y: Array) -> Any:
     return np.sin(6 * np.pi * x) * np.cos(4 * np.pi * y) + x - 0.5
 
 
 STAGES = np.array([[0, 0, 0], [1, 0.7, 0], [0, 0.3, 1]])
 
 
-def tree(n):
+def tree(n: int) -> Workload:
     recruits = bd.Normal(1.5, 0.15)
     model = bd.Model(
         {"z": bd.Mesh(1, 201, n)},
@@ -47,7 +58,7 @@ def tree(n):
     return model, {"z": recruits}
 
 
-def hyper(ages, n, k):
+def hyper(ages: int, n: int, k: int) -> Workload:
     weather, recruits = bd.Environment(*weather_chain(k)), bd.Normal(1, 0.3)
     model = bd.Model(
         {"a": bd.Ages(ages), "e": weather, "z": bd.Mesh(0, 10, n)},
@@ -65,7 +76,7 @@ def hyper(ages, n, k):
     return model, {"a": 0, "e": weather.stationary, "z": recruits}
 
 
-def stand(n, k):
+def stand(n: int, k: int) -> Workload:
     weather, recruits = bd.Environment(*weather_chain(k)), bd.Normal(2, 0.3)
     model = bd.Model(
         {"e": weather, "z": bd.Mesh(1, 201, n)},
@@ -78,8 +89,8 @@ def stand(n, k):
     return model, {"e": weather.stationary, "z": recruits}
 
 
-def landscape(m):
-    def survival(stage, x, y):
+def landscape(m: int) -> Workload:
+    def survival(stage: Array, x: Array, y: Array) -> Array:
         return np.where(stage == 2, expit(3.5 + 0.8 * quality(x, y)), np.where(stage == 0, 0.5, 0.85))
 
     model = bd.Model(
@@ -95,28 +106,43 @@ def landscape(m):
     return model, {"stage": 0, "x": np.ones(m), "y": np.ones(m)}
 
 
-WORKLOADS = {build.__name__: build for build in (tree, hyper, stand, landscape)}
+WORKLOADS: dict[str, Callable[..., Workload]] = {build.__name__: build for build in (tree, hyper, stand, landscape)}
 
 
-def parse(case):
+def parse(case: str) -> tuple[str, list[int]]:
     """The name and sizes in a case such as "hyper(100, 200, 5)"."""
     name, sizes = case.rstrip(")").split("(")
     return name, [int(size) for size in sizes.split(",")]
 
 
-def build(case):
+def build(case: str) -> Workload:
     """The model and the start of its cohort."""
     name, sizes = parse(case)
     return WORKLOADS[name](*sizes)
 
 
-def core_job(case):
-    """Build the model; find λ with both vectors, R₀, and the mean and variance of longevity."""
-    model, start = build(case)
+def analysed(model: bd.Model, start: Any) -> Answers:
     growth, life = bd.growth(model), bd.longevity(model, start)
     assert growth.stable.shape == growth.reproductive_value.shape == model.shape
     return growth.rate, bd.renewal(model).net_reproductive_rate, life.mean, life.variance
 
+
+def core_job(case: str) -> Answers:
+    """Build the model; find λ with both vectors, R₀, and the mean and variance of longevity."""
+    return analysed(*build(case))
+
+
+#: The size at which each workload's speed-up is stated.
+STANDARD = ("tree(10000)", "hyper(100, 200, 5)", "stand(2000, 20)", "landscape(200)")
+#: A size at which dense algebra still runs.
+SMALL = ("tree(1500)", "hyper(20, 50, 2)", "stand(500, 3)", "landscape(24)")
+#: Sizes over a hundredfold range of states.
+LADDERS = {
+    "tree": ("tree(1000)", "tree(3200)", "tree(10000)", "tree(32000)", "tree(100000)"),
+    "hyper": ("hyper(60, 100, 2)", "hyper(100, 200, 5)", "hyper(100, 350, 10)", "hyper(100, 600, 20)"),
+    "stand": ("stand(500, 4)", "stand(1000, 10)", "stand(2000, 20)", "stand(4000, 50)"),
+    "landscape": ("landscape(60)", "landscape(100)", "landscape(200)", "landscape(600)"),
+}
 
 # λ, R₀, and the mean and variance of longevity, computed without this library.
 ANSWERS = {
