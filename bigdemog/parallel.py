@@ -1,13 +1,23 @@
-"""Run independent tasks here, on local cores (joblib), or on a Dask cluster. Results come back in order."""
+"""Run independent tasks here, on threads, on local cores (joblib), or on a Dask cluster. Results keep their order."""
 
 from __future__ import annotations
 
+import contextvars
 import numbers
+import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
 
 from bigdemog.errors import InputError
+
+S = TypeVar("S")
+T = TypeVar("T")
+_THREADS_FROM, _BLAS_THREADS_FROM = 200_000, 5_000
 
 
 def spread(
@@ -42,3 +52,29 @@ def _on_cluster(function: Callable[[Any], Any], tasks: Iterable[Any], client: An
             yield running.popleft().result()
     finally:
         client.cancel(list(running))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _is_main() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def one_blas_thread(size: float) -> AbstractContextManager[Any]:
+    """For iterations on vectors. BLAS's threads gain little there, and on a busy machine lose tenfold by spinning."""
+    return _blas().limit(limits=1, user_api="blas") if size >= _BLAS_THREADS_FROM and _is_main() else nullcontext()
+
+
+def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[S, T]:
+    """Two independent results, on two threads if each of their steps has enough multiplications, `work`."""
+    if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
+        return first(), second()
+    with one_blas_thread(work), ThreadPoolExecutor(1) as pool:
+        later = pool.submit(contextvars.copy_context().run, second)
+        return first(), later.result()

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import re
 from typing import TYPE_CHECKING, Any
+from unicodedata import normalize
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigdemog import memory
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, located
+from bigdemog.errors import InputError, located, warn
 from bigdemog.files.r_files import Named
 from bigdemog.files.sheets import Row, Sheet, is_missing, is_number
 from bigdemog.files.tables import column_named, header_place, numbers_in, table_of
@@ -131,11 +132,22 @@ def _long(table: DataFrame, to: str, origin: str) -> dict[str, Named]:
         raise InputError(f"it has the columns {to} and {origin}, but none of {', '.join(_VALUES[:8])}. Rename one.")
     stage = column_named(table, ("col_name", "from_name"))
     keys = _keys(table, [to, origin, stage, column_named(table, ("row_name", "to_name")), *values])
-    return {
+    spellings: dict[str, str] = {}
+    for line, key in zip(table.index, keys, strict=True):
+        if (first := spellings.setdefault(normalize("NFKC", key).casefold().rstrip("."), key)) != key:
+            raise InputError(f"line {line} names the matrix {key!r}, and an earlier one {first!r}. Spell them alike.")
+    found = {
         joined(key, "" if value.lower() in _VALUES[:4] else value): _entries(part, to, origin, value, stage)
         for key, part in table.groupby(np.array(keys), sort=False)
         for value in values
     }
+    sizes = {each.values.shape[0]: name for name, each in found.items()}
+    if len(sizes) > 1:
+        warn(
+            f"the matrices differ in size: {sizes[min(sizes)]!r} has {min(sizes)} stages, and {sizes[max(sizes)]!r} "
+            f"{max(sizes)}. If they should not, check their names, and list an entry of each one's last stage."
+        )
+    return found
 
 
 def _by_row(table: DataFrame, used: list[str], matrices: dict[str, Any]) -> dict[str, Named]:

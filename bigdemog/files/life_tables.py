@@ -125,8 +125,8 @@ def read_life_table(
     births = deaths if fertility is None else read_table(files[1])
     # In the Human Mortality Database, which also has ax, mx is the death rate.
     names = (*_FERTILITY, *(() if column_named(births, ["ax"]) else ["mx"]))
-    breeds = fertility is not None or column_named(births, names) is not None
-    if convention not in CONVENTIONS and (breeds or convention is not None):
+    breeds = fertility is not None or convention is not None or column_named(births, names) is not None
+    if convention not in CONVENTIONS and breeds:
         if convention is None:
             raise InputError(f"state which class bears the births of each age: convention is one of {CONVENTIONS}.")
         raise unknown("convention", convention, CONVENTIONS)

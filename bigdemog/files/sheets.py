@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from bigdemog.errors import InputError
 from bigdemog.files.packing import checked_zip, reading
@@ -52,7 +53,7 @@ class Sheet:
     def of(cls, rows: list[tuple[int, list[str]]], separator: str) -> Sheet:
         kept = []
         for line, given in rows:
-            cells = [cell.translate(_ALIKE).strip() for cell in given]
+            cells = [normalize("NFC", cell).translate(_ALIKE).strip() for cell in given]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and not (cells[0].startswith("#") and cells[0][1:2] in " #"):

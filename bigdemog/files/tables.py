@@ -46,9 +46,9 @@ def header_place(sheet: Sheet) -> int:
     for place in range(len(has_data) - 1):
         wide = len(rows[place].cells) >= max(widths[place + 1] - 1, min(2, widths[0]))
         if wide and not has_data[place] and has_data[place + 1]:
-            # A first record with nothing but text and gaps is no header.
-            while place and sheet.separator != " " and any(map(is_missing, rows[place].cells[1:])):
-                if len(rows[place - 1].cells) < widths[place]:
+            # Below the header there may be a row of units, or a record with nothing but text and gaps.
+            while place and sheet.separator != " " and not has_data[place - 1]:
+                if len(above := rows[place - 1].cells) < max(3, widths[place]) or not all(above[1:]):
                     break
                 place -= 1
             return place

@@ -7,8 +7,8 @@ A factor acts on an array with one dimension per axis. It stores only the axes t
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from functools import cache, cached_property, lru_cache
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property, lru_cache, partial
 from math import prod
 from typing import TypeAlias
 
@@ -123,6 +123,7 @@ class Move:
         self.row_shape = (*given.values(), *(after for after, _ in axes.values()))
         self.column_shape = (*given.values(), *(before for _, before in axes.values()))
         self.blocks = prod(given.values())
+        self._loops: dict[tuple[Shape, bool], Callable[[Array], Array]] = {}
         self._adjacent = bool(axes) and self.involved == tuple(range(self.involved[0], self.involved[-1] + 1))
         #: The mean number of entries in a column.
         self.spread = float(matrix.indptr[-1] / matrix.shape[1])
@@ -198,26 +199,32 @@ class Move:
         data[which, columns] = matrix.data
         return data, offsets
 
-    def _apply_compiled(self, x: Array, transposed: bool) -> Array:
-        matrix = self.matrix
-        before, after = x.shape[: self.involved[0]], x.shape[self.involved[-1] + 1 :]
-        y = np.zeros(before + (self.column_shape if transposed else self.row_shape) + after)
-        flat = (prod(before), -1, prod(after))
-        # One signature for every caller, so that each loop is compiled once.
-        source, target = frozen(np.ascontiguousarray(x, float).reshape(flat)), y.reshape(flat)
-        planes = source.reshape(flat[0], -1), target.reshape(flat[0], -1)
-        if flat[2] == 1 and self._first_rows is not None:
-            loops.band_product(matrix.data, self._first_rows, matrix.indptr, *planes, transposed)
-        elif flat[2] == 1 and flat[0] > 1 and self._diagonals is not None:
-            loops.diagonal_product(*self._diagonals, *planes, transposed)
+    def _loop(self, shape: Shape, transposed: bool) -> Callable[[Array], Array]:
+        """The compiled product for arrays of one shape. An age sweep makes thousands, so it is set up once."""
+        matrix, before, after = self.matrix, shape[: self.involved[0]], shape[self.involved[-1] + 1 :]
+        result = before + (self.column_shape if transposed else self.row_shape) + after
+        flat: Shape = (prod(before), -1)
+        if prod(after) == 1 and self._first_rows is not None:
+            loop = partial(loops.band_product, matrix.data, self._first_rows, matrix.indptr)
+        elif prod(after) == 1 and flat[0] > 1 and self._diagonals is not None:
+            loop = partial(loops.diagonal_product, *self._diagonals)
         else:
-            loops.sparse_product(matrix.data, matrix.indices, matrix.indptr, source, target, transposed)
-        return y
+            loop, flat = partial(loops.sparse_product, matrix.data, matrix.indices, matrix.indptr), (*flat, prod(after))
+
+        def product(x: Array) -> Array:
+            y = np.zeros(result)
+            # Always read-only, so that each loop is compiled for one signature.
+            loop(frozen(np.ascontiguousarray(x, float).reshape(flat)), y.reshape(flat), transposed)
+            return y
+
+        return product
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         dense = self._dense
         if self._adjacent and dense is None and self.spread * x.size >= _COMPILE_FROM:
-            return self._apply_compiled(x, transposed)
+            if (key := (x.shape, transposed)) not in self._loops:
+                self._loops[key] = self._loop(*key)
+            return self._loops[key](x)
         if self._adjacent and dense is not None and self.blocks == 1 and dense.shape[1 if transposed else 2] > 1:
             before, after = x.shape[: self.involved[0]], x.shape[self.involved[-1] + 1 :]
             block, inner = dense[0].T if transposed else dense[0], prod(after)
@@ -333,10 +340,15 @@ def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     if max(matrix.shape) <= TINY:
         return from_dense(matrix.toarray()[rows][:, columns])
     row_part, column_part = as_slice(rows), as_slice(columns)
-    if isinstance(row_part, slice) and isinstance(column_part, slice):
+    if isinstance(column_part, slice):
         starts = matrix.indptr[column_part.start : column_part.stop + 1]
         entries = slice(starts[0], starts[-1])
-        found = matrix.indices[entries] - row_part.start
+        if isinstance(row_part, slice):
+            found = matrix.indices[entries] - row_part.start
+        else:
+            places = np.full(matrix.shape[0], -1, matrix.indices.dtype)
+            places[rows] = np.arange(len(rows))
+            found = places[matrix.indices[entries]]
         if not len(found) or (found.min() >= 0 and found.max() < len(rows)):
             return compressed(matrix.data[entries], found, starts - starts[0], (len(rows), len(columns)))
     return matrix[:, column_part][row_part, :]

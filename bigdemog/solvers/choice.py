@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
@@ -123,7 +124,7 @@ class _FirstThatWorks(Method):
     exact = False
 
     def __init__(self, builders: Sequence[Callable[[], Method]]) -> None:
-        self._builders = list(builders)
+        self._builders, self._lock = list(builders), threading.Lock()
         self._advance()
 
     def _advance(self) -> None:
@@ -136,14 +137,19 @@ class _FirstThatWorks(Method):
 
         def solve(b: Array, transposed: bool, tolerance: float) -> Array:
             while True:
+                method = self._method
                 try:
-                    return np.asarray(prepared(self._method)(b, transposed, tolerance))
+                    return np.asarray(prepared(method)(b, transposed, tolerance))
                 except ConvergenceError as failure:
-                    if not self._builders:
-                        raise
-                    try:
-                        self._advance()
-                    except TooLargeError:
-                        raise failure from None
+                    # Two threads may fail with the same method, and must not pass over the next.
+                    with self._lock:
+                        if self._method is not method:
+                            continue
+                        if not self._builders:
+                            raise
+                        try:
+                            self._advance()
+                        except TooLargeError:
+                            raise failure from None
 
         return solve

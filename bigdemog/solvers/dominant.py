@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
+from bigdemog.parallel import one_blas_thread
 
 # Up to the first size the map is written out sooner than ARPACK is done; up to the second, if ARPACK fails.
 _TINY, _SMALL = 12, 1500
@@ -56,7 +57,8 @@ def by_arpack(apply: Callable[[Array], Array], start: Array, tolerance: float, r
     failure: Exception | None = None
     for basis in dict.fromkeys((min(size, 20), min(size, 80))):
         try:
-            _, vectors = eigs(operator, 1, which="LR", v0=start, ncv=basis, tol=tolerance, maxiter=restarts, rng=0)
+            with one_blas_thread(size):
+                _, vectors = eigs(operator, 1, which="LR", v0=start, ncv=basis, tol=tolerance, maxiter=restarts, rng=0)
             return non_negative(vectors[:, 0])
         except (ArpackError, ConvergenceError) as error:
             failure = error

@@ -14,6 +14,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.low_rank import LowRank
+from bigdemog.parallel import both
 from bigdemog.solvers.dominant import Dominant, by_arpack, dominant
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -80,10 +81,11 @@ def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, 
     low, high = 0.0, float((resolvent.operator.column_sums + F.operator.column_sums).max()) * (1 + 1e-3)
     shift, tolerance, previous = min(1.0, high), 1e-2, None
     sides = right, left = Generation(resolvent, F, False), Generation(resolvent, F, True)
-    restarted = False
+    restarted, work = False, resolvent.operator.work / resolvent.method.steps
     for _ in range(_MOST_STEPS):
         try:
-            x, u = right.find(shift, tolerance), left.find(shift, tolerance)
+            resolvent.prepare(shift)
+            x, u = both(partial(right.find, shift, tolerance), partial(left.find, shift, tolerance), work)
         except (_ShiftTooLow, ConvergenceError):
             if shift >= safe and not resolvent.method.exact:
                 raise

@@ -19,6 +19,8 @@ class Method(ABC):
     description: str
     #: True if a solve is a fixed sequence of operations, and false if it iterates.
     exact = True
+    #: The steps in the interpreter that one solve is cut into.
+    steps = 1
     #: True if a new shift costs no more than a few dozen products.
     shifts_cheaply = True
 

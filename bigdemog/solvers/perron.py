@@ -6,15 +6,18 @@ class, and carried to the states downstream (right vector) or upstream (left) by
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bigdemog.arrays import Array, Sparse
+from bigdemog.errors import BigdemogError
 from bigdemog.operators import graph
 from bigdemog.operators.factors import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
+from bigdemog.parallel import both
 from bigdemog.solvers.irreducible import class_pair
 from bigdemog.solvers.pair import Pair
 from bigdemog.solvers.resolvent import Resolvent
@@ -154,11 +157,19 @@ class _Extension:
         return x
 
 
+def _set_up(resolvent: Resolvent) -> None:
+    """A fault shows again if the solver is ever needed."""
+    with suppress(BigdemogError):
+        _ = resolvent.method
+
+
 def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
     F = F if F.column_sums.any() else Operator(F.shape, [])
     A = resolvent.operator + F
-    labels = graph.classes(A)
+    # The compiled walk leaves the interpreter free to set up the solver.
+    walked = A.work if A.entries > graph.ASSEMBLE_UP_TO else 0
+    _, labels = both(partial(_set_up, resolvent) if walked else lambda: None, partial(graph.classes, A), walked)
     if labels.max() < 0:
         return _nilpotent(A)
     cyclic = labels >= 0

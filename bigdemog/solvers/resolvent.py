@@ -10,6 +10,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
+from bigdemog.parallel import one_blas_thread
 from bigdemog.solvers.choice import FEW_ENTRIES, choose
 from bigdemog.solvers.krylov import Krylov
 from bigdemog.solvers.method import Method, Solve
@@ -60,7 +61,7 @@ class Resolvent:
             total.method = Krylov(total.operator, _Preconditioner(self))
         return total
 
-    def _at(self, shift: float) -> Solve:
+    def prepare(self, shift: float) -> Solve:
         if shift not in self._prepared:
             if shift != 1:
                 self._prepared = {key: solve for key, solve in self._prepared.items() if key == 1}
@@ -83,8 +84,8 @@ class Resolvent:
     ) -> Array:
         """A solve without the check, for an iteration that checks its own result."""
         self.solves += 1
-        solve = self._at(shift)
-        with np.errstate(all="ignore"):
+        solve = self.prepare(shift)
+        with np.errstate(all="ignore"), one_blas_thread(0 if self.method.exact else len(b)):
             if guess is not None and not self.method.exact:
                 residual = self._residual(b, guess, shift, transposed)
                 ratio = float(np.linalg.norm(residual) / np.linalg.norm(b))

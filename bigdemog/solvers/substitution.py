@@ -21,10 +21,15 @@ def levels(marginal: Sparse, most: float) -> list[Array] | None:
     count, labels = connected_components(marginal.T, connection="strong")
     if count == 1:
         return None
-    sources, targets = np.repeat(labels, np.diff(marginal.indptr)), labels[marginal.indices]
-    across = sources != targets
-    links = sp.csr_array((np.ones(across.sum(), bool), (sources[across], targets[across])), (count, count))
-    unmet = np.bincount(links.indices, minlength=count)
+    if count == len(labels):
+        # With no cycles the matrix is its own graph of classes. An entry on the diagonal is not waited for.
+        labels, links = np.arange(count), marginal
+        unmet = np.bincount(links.indices, minlength=count) - (marginal.diagonal() != 0)
+    else:
+        sources, targets = np.repeat(labels, np.diff(marginal.indptr)), labels[marginal.indices]
+        across = sources != targets
+        links = sp.csr_array((np.ones(across.sum(), bool), (sources[across], targets[across])), (count, count))
+        unmet = np.bincount(links.indices, minlength=count)
     level_of, ready, level = np.zeros(count, int), np.flatnonzero(unmet == 0), 0
     while len(ready):
         if level >= most:
@@ -60,11 +65,12 @@ class Substitution(Method):
         axis_name: str,
     ) -> None:
         self._shape = operator.shape
-        self._levels = []
-        before = (slice(None),) * axis
+        self._levels, self.steps = [], len(groups)
+        before, done = (slice(None),) * axis, np.zeros(operator.shape[axis], bool)
         for group in groups:
             reached = rows_reached(marginal, group)
-            later = np.setdiff1d(reached, group, assume_unique=True)
+            done[group] = True
+            later = reached[~done[reached]]
             onward = operator.block(axis, later, group) if len(later) else None
             block = operator.block(axis, group, group) if len(later) < len(reached) else None
             diagonal = solver_for(block) if block and block.terms else None
@@ -91,8 +97,8 @@ class Substitution(Method):
                         part += term.apply(x[level.later], True)
                 if diagonal:
                     part = diagonal(part.ravel(), transposed, tolerance).reshape(part.shape)
-                else:
-                    part = part / shift
+                elif shift != 1:
+                    part /= shift
                 x[level.here] = part
                 if not transposed:
                     for term in terms:

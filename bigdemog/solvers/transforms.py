@@ -9,6 +9,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
+from bigdemog.parallel import both
 from bigdemog.solvers.dominant import by_arpack
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -32,11 +33,10 @@ def by_polynomial(A: Operator) -> tuple[Array, Array]:
             x = image
         return x
 
-    start = np.ones(A.size)
-    right, left = (
-        power(by_arpack(partial(power, transposed=side), start, 1e-13, restarts=15), side) for side in (False, True)
-    )
-    return right, left
+    def vector(transposed: bool) -> Array:
+        return power(by_arpack(partial(power, transposed=transposed), np.ones(A.size), 1e-13, restarts=15), transposed)
+
+    return both(partial(vector, False), partial(vector, True), A.work)
 
 
 def by_shift_invert(resolvent: Resolvent, use_arpack: bool) -> tuple[Array, Array]:
