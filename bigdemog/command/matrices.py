@@ -26,7 +26,9 @@ def _set_in(path: Path, name: str | None, role: str) -> dict[str, Named]:
     endings = {key.rpartition("/")[2]: each for key, each in sets.items()}
     sets = endings if len(endings) == len(sets) and name not in sets else sets
     with located(path.name):
-        found: dict[str, Named] = chosen(sets, name if list(sets) != [""] else None, "models", "--matrix")
+        found: dict[str, Named] = chosen(
+            sets, None if role in "FC" and list(sets) == [""] else name, "models", "--matrix"
+        )
     return found
 
 
@@ -48,10 +50,12 @@ def matrix_model(options: argparse.Namespace) -> tuple[Model, list[Path]]:
     found = _set_in(path := Path(options.model), options.matrix, "U" if files else "A")
     for role, file in files.items():
         more = _set_in(file, options.matrix, role)
-        found[role] = more[role] if role in more else chosen(more, None, "matrices", f"a file that holds only {role}")
+        if role not in more:
+            raise InputError(f"{file.name} holds {' and '.join(more)}, but no {role}. Give another file for --{role}.")
+        found[role] = more[role]
     given = {role: presented(each) for role, each in found.items()}
     about = {"name": " ".join(filter(None, (path.stem, options.matrix)))}
-    if "A" in found and "U" not in found and "F" not in found:
+    if list(found) == ["A"]:
         fertility = _fertility(options.fertility, found["A"].values.shape[0])
         return Model.from_projection(given["A"], fertility, **about), [path]
     if "U" not in found:

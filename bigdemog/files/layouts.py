@@ -20,10 +20,12 @@ from bigdemog.files.tables import column_named, header_place, numbers_in, table_
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_TO, _FROM = ("row", "to", "i"), ("col", "column", "from", "j")
+_TO, _FROM = ("row", "to", "i", "var1"), ("col", "column", "from", "j", "var2")
 _VALUES = ("value", "x", "entry", "rate", "A", "U", "F", "C", "matA", "matU", "matF", "matC")
 _ENTRY = re.compile(r"([a-z]+)[_.]?(?:([0-9])([0-9])|([0-9]+)[_.]([0-9]+))", re.IGNORECASE)
 _GENERIC = re.compile(r"[VX]?[0-9]+")
+_TOTAL = re.compile(r"((row|col|column|grand)[ _]?)?(total|sum)s?:?", re.IGNORECASE)
+_ROWS_ARE_ORIGINS = re.compile(r"from\W+to", re.IGNORECASE)
 #: Above this many stages, a list of entries becomes a sparse matrix.
 _DENSE = 500
 
@@ -68,9 +70,11 @@ def _frame(rows: list[Row], square: bool) -> tuple[list[str] | None, list[Row], 
     above, body = rows[first - 1].cells if first else None, rows[first:]
     corner, *top = body[0].cells
     side = [row.cells[0] for row in body[1:]]
+    if square and 1 < len(side) == width - 1 and (body[0].cells == side or (_is_text(corner) and top == side)):
+        return side, body[1:], True
     if (square and len(body) > 2 and above is None) or (square and not corner):
         labelled = bool(side) and all(map(_is_text, side))
-        if not corner or (_is_text(corner) and not labelled and top == side):
+        if not corner:
             return top, body[1:], True
         if len(body) == width + (not labelled) and _counts_up(body[0].cells[-len(side) :]):
             return body[0].cells[-len(side) :], body[1:], labelled
@@ -82,7 +86,20 @@ def _frame(rows: list[Row], square: bool) -> tuple[list[str] | None, list[Row], 
 
 
 def _block(sheet: Sheet, square: bool) -> Named:
-    names, body, named = _frame(sheet.rows, square)
+    rows = sheet.rows
+    while len(rows) > 1 and len(rows[0].cells) == 1 < len(rows[-1].cells) and _is_text(rows[0].cells[0]):
+        rows = rows[1:]
+    # Without its titles, the block may have an empty margin.
+    rows = Sheet.of([(row.line, row.cells) for row in rows], sheet.separator).rows
+    for row in rows:
+        if _TOTAL.fullmatch(row.cells[0]) or _TOTAL.fullmatch(row.cells[-1]):
+            raise InputError(f"line {row.line} has totals. Remove their row and column.")
+        if _ROWS_ARE_ORIGINS.fullmatch(row.cells[0]):
+            raise InputError(
+                f"{row.cells[0]!r} suggests that rows are origins. Give column = from, and clear that cell."
+            )
+    names, body, named = _frame(rows, square)
+    names = None if names and "=" in names else names
     width = max((len(row.cells) for row in body), default=0)
     if width <= named:
         raise InputError("it holds no block of numbers. Put each entry in a cell of its own.")
@@ -94,8 +111,11 @@ def _block(sheet: Sheet, square: bool) -> Named:
             )
     values = np.array([[sheet.number(row, place) for place in range(named, width)] for row in body])
     side = [row.cells[0] for row in body] if named else None
-    if names and side and sorted(names) == sorted(side) and len(set(side)) == len(side):
-        values = values[[side.index(name) for name in names]]
+    top, beside = ([name.casefold() for name in each or ()] for each in (names, side))
+    if top != beside and sorted(top) == sorted(beside) and len(set(top)) == len(top):
+        values = values[[beside.index(name) for name in top]]
+    elif any(name in top and top.index(name) != place for place, name in enumerate(beside)) and top != beside:
+        raise InputError("the names beside the rows and above the columns disagree. Make them the same.")
     useful = [each for each in (names, side) if each and not all(map(_GENERIC.fullmatch, each))]
     return Named(values, useful[0] if useful and len(set(useful[0])) == len(values) == width - named else None)
 
@@ -106,19 +126,23 @@ def _keys(table: DataFrame, used: list[Any]) -> list[str]:
     return [" ".join(map(str, cells)) for cells in table[others].to_numpy(object)]
 
 
-def _entries(table: DataFrame, to: str, origin: str, value: str, stage: str | None) -> Named:
+def _entries(table: DataFrame, to: str, origin: str, value: str, stage: str | None, known: list[Any]) -> Named:
+    """`known` has the stages of the whole table, so that all its matrices have one order."""
     ends = [table[origin].tolist(), table[to].tolist()]
     if table[[to, origin]].isna().any(axis=None):
         raise InputError(f"line {table[[to, origin]].isna().any(axis=1).idxmax()} has no {to} or {origin}. Add it.")
     if (twice := table.duplicated([to, origin])).any():
         raise InputError(f"line {twice.idxmax()} gives an entry for the second time. Remove one, or name the matrices.")
     names = None
-    if all(table[name].dtype.kind == "i" and table[name].min() >= 0 for name in (to, origin)):
-        places = np.array(ends) - min(1, np.min(ends))
+    whole = all(isinstance(each, int) and each >= 0 for each in known)
+    # Numbers such as 10, 20, 30 are names.
+    if whole and (min(known) <= 1 or len(known) == 1 or 1 in np.diff(known)):
+        places = np.array(ends) - min(1, *known)
         if stage and len(labels := dict(sorted(zip(places[0], table[stage], strict=True)))) == places.max() + 1:
             names = list(map(str, labels.values()))
     else:
-        order = {name: place for place, name in enumerate(dict.fromkeys(map(str, ends[0] + ends[1])))}
+        own = set(map(str, ends[0] + ends[1]))
+        order = {name: place for place, name in enumerate(dict.fromkeys(x for x in map(str, known) if x in own))}
         places, names = np.array([[order[str(name)] for name in end] for end in ends]), list(order)
     size = int(places.max()) + 1
     memory.require(16.0 * size, "the matrix", "Check the numbers of its rows and columns.")
@@ -131,13 +155,18 @@ def _long(table: DataFrame, to: str, origin: str) -> dict[str, Named]:
     if not values:
         raise InputError(f"it has the columns {to} and {origin}, but none of {', '.join(_VALUES[:8])}. Rename one.")
     stage = column_named(table, ("col_name", "from_name"))
-    keys = _keys(table, [to, origin, stage, column_named(table, ("row_name", "to_name")), *values])
+    measured = [name for name in table.columns if table[name].dtype.kind == "f"]
+    keys = _keys(table, [to, origin, stage, column_named(table, ("row_name", "to_name")), *values, *measured])
+    if len(set(keys)) == len(keys) > 1:
+        raise InputError("its other columns differ in every row, so they do not name matrices. Remove them.")
+    known = list(dict.fromkeys(table[origin].tolist() + table[to].tolist()))
+    known = known if any(isinstance(each, str) for each in known) else sorted(known)
     spellings: dict[str, str] = {}
     for line, key in zip(table.index, keys, strict=True):
         if (first := spellings.setdefault(normalize("NFKC", key).casefold().rstrip("."), key)) != key:
             raise InputError(f"line {line} names the matrix {key!r}, and an earlier one {first!r}. Spell them alike.")
     found = {
-        joined(key, "" if value.lower() in _VALUES[:4] else value): _entries(part, to, origin, value, stage)
+        joined(key, "" if value.lower() in _VALUES[:4] else value): _entries(part, to, origin, value, stage, known)
         for key, part in table.groupby(np.array(keys), sort=False)
         for value in values
     }
@@ -162,6 +191,7 @@ def _wide(table: DataFrame) -> dict[str, Named]:
     for name in table.columns:
         if found := _ENTRY.fullmatch(name):
             columns.setdefault(found[1].upper(), {})[tuple(int(n) for n in found.groups()[1:] if n)] = name
+    columns = {letter: places for letter, places in columns.items() if (1, 1) in places and len(places) > 1}
     matrices = {}
     for letter, places in columns.items():
         stages = sorted({n for place in places for n in place})
@@ -191,7 +221,9 @@ def matrices_in(sheet: Sheet, square: bool) -> dict[str, Named]:
     """Unless they must be `square`, a row or column of counting numbers is data, and not names."""
     place = header_place(sheet)
     header = [cell.lower() for cell in sheet.rows[place].cells]
-    if set(_TO) & set(header) and set(_FROM) & set(header):
+    # Stages may be named I and J too.
+    names = set(header) - {row.cells[0].lower() for row in sheet.rows[place + 1 :]}
+    if names & set(_TO) and names & set(_FROM):
         table = table_of(sheet)
         return _long(table, column_named(table, _TO) or "", column_named(table, _FROM) or "")
     entries = {tuple(n for n in found.groups()[1:] if n) for cell in header if (found := _ENTRY.fullmatch(cell))}

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, unknown, warn
-from bigdemog.files.tables import as_path, column_named, numbers_in, read_table
+from bigdemog.files.tables import as_path, column_named, numbers_in, plain_name, read_table
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model
 
@@ -27,6 +27,11 @@ def _column(table: DataFrame, names: tuple[str, ...]) -> str:
     if found := column_named(table, names):
         return found
     raise InputError(f"it has no column {' or '.join(names)}, only {', '.join(table.columns)}. Rename one.")
+
+
+def _is_hmd(table: DataFrame) -> bool:
+    """In the Human Mortality Database, mx is the death rate."""
+    return all(column_named(table, [name]) for name in ("qx", "ax", "tx", "ex"))
 
 
 def _by_year(table: DataFrame) -> dict[Any, DataFrame]:
@@ -62,7 +67,7 @@ def _schedule(table: DataFrame, column: str, most: float, last_may_lack: bool = 
 
 def _survival(table: DataFrame, open_ended: bool) -> tuple[int, Array]:
     column = _column(table, (*_DYING, *_SURVIVING, *_ALIVE))
-    kind = column.lower()
+    kind = plain_name(column)
     first, values = _schedule(table, column, np.inf if kind in _ALIVE else 1, not open_ended)
     if kind in _ALIVE:
         if open_ended:
@@ -70,7 +75,7 @@ def _survival(table: DataFrame, open_ended: bool) -> tuple[int, Array]:
         if (np.diff(values) > 0).any():
             raise InputError(f"{column} rises after age {first + (np.diff(values) > 0).argmax()}. Mend it.")
         values = np.append(np.divide(values[1:], values[:-1], np.zeros(len(values) - 1), where=values[:-1] > 0), 0)
-    elif kind == "survival" and len(values) > 2 and values[0] == 1 and (np.diff(values) <= 0).all():
+    elif kind in ("survival", "sx") and len(values) > 2 and values[0] == 1 and (np.diff(values) <= 0).all():
         warn(f"{column} falls from 1, as survival from birth does. It is read as yearly; if it is not, name it lx.")
     survival = np.nan_to_num(1 - values if kind in _DYING else values)
     if survival[-1] > 0 and not open_ended:
@@ -80,6 +85,10 @@ def _survival(table: DataFrame, open_ended: bool) -> tuple[int, Array]:
 
 def _fertility(table: DataFrame, first: int, count: int, female_share: float | None) -> Array:
     column = column_named(table, _FERTILITY)
+    if len(
+        found := [name for each in (*_FERTILITY, "mx") if (name := column_named(table, [each]))]
+    ) > 1 and not _is_hmd(table):
+        raise InputError(f"both {found[0]} and {found[1]} may be the births per individual. Remove or rename one.")
     if not column and column_named(table, ["mx"]) and column_named(table, _DYING):
         raise InputError("beside qx, the column mx may be the death rate. If it is fertility, name it so.")
     column = column or _column(table, (*_FERTILITY, "mx"))
@@ -123,8 +132,7 @@ def read_life_table(
         raise InputError(f"female_share is {female_share}. Give a share above 0, and at most 1.")
     deaths = read_table(files[0])
     births = deaths if fertility is None else read_table(files[1])
-    # In the Human Mortality Database, which also has ax, mx is the death rate.
-    names = (*_FERTILITY, *(() if column_named(births, ["ax"]) else ["mx"]))
+    names = (*_FERTILITY, *(() if _is_hmd(births) else ["mx"]))
     breeds = fertility is not None or convention is not None or column_named(births, names) is not None
     if convention not in CONVENTIONS and breeds:
         if convention is None:
@@ -153,6 +161,6 @@ def read_life_table(
         return model(years[0])
     if year is None or not years:
         raise InputError(f'there are {len(years)} years with both survival and fertility. Give year=, or year="all".')
-    if not (alike := [each for each in years if str(each) == str(year)]):
+    if not (alike := [each for each in years if each == year or str(each) == str(year)]):
         raise unknown("year", year, years)
     return model(alike[0])

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from bigdemog import memory
-from bigdemog.errors import InputError, located, unknown
+from bigdemog.errors import InputError, located, unknown, warn
 from bigdemog.files.layouts import bracketed, joined, matrices_in
 from bigdemog.files.packing import checked_mat, checked_zip, reading
 from bigdemog.files.r_files import R_FILES, Named, read_r
@@ -89,11 +89,13 @@ def _sheets(path: Path, square: bool) -> Any:
                 sheets[name] = matrices_in(sheet, square)
         except InputError as error:
             # A workbook often has a sheet of notes, but one named as a matrix must not go missing.
-            if role_of(name) or sum(cell[:1].isdigit() for row in sheet.rows for cell in row.cells) > 3:
+            if role_of(name):
                 raise
             failures.append(error)
     if not sheets:
         raise failures[0]
+    for failure in failures:
+        warn(f"{path.name} has a sheet that is left out. In {failure}")
     return sheets
 
 

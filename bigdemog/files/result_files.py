@@ -80,7 +80,9 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: Any, path: Path | TextIO) -> None:
-    table = table.reset_index(drop=not any(table.index.names)).assign(**{VERSION: __version__})
+    table = table.reset_index(drop=not any(table.index.names) and table.index.dtype.kind == "i").assign(
+        **{VERSION: __version__}
+    )
     texts = {name: table[name].map(_as_text) for name in table.columns if table[name].dtype.kind not in "biufc"}
     for name, column in texts.items():
         table[name] = column

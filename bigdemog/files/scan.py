@@ -105,4 +105,5 @@ def scan(database: Database, *, workers: Any = None, client: Any = None) -> Data
         for done in spread(_rows, batches, workers, client):
             rows += done
             bar.update(len(done))
-    return database.metadata.reset_index(drop=True).join(DataFrame(rows, columns=COLUMNS), lsuffix="_given")
+    given = database.metadata.rename(columns={name: f"{name}_given" for name in COLUMNS})
+    return given.reset_index(drop=True).join(DataFrame(rows, columns=COLUMNS))

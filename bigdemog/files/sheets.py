@@ -56,7 +56,8 @@ class Sheet:
             cells = [normalize("NFC", cell).translate(_ALIKE).strip() for cell in given]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not (cells[0].startswith("#") and cells[0][1:2] in " #"):
+            is_comment = cells and cells[0][:1] in ("#", "%") and cells[0][1:2] in " #%"
+            if cells and not (is_comment and (not kept or len(cells) < len(kept[-1].cells) or separator == " ")):
                 kept.append(Row(line, cells, len(given)))
         margin = min((next(place for place, cell in enumerate(row.cells) if cell) for row in kept), default=0)
         return cls([Row(row.line, row.cells[margin:], row.length - margin) for row in kept], separator)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from itertools import accumulate
 from os import PathLike
@@ -18,6 +19,9 @@ from bigdemog.model.inputs import brief
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# As numbers, the identifiers 007 and 7, or 1.1 and 1.10, would be one.
+_IDENTIFIER = re.compile(r"(.*[_. ])?(id|tag|ring|code)", re.IGNORECASE)
+_PLAIN_WHOLE = re.compile(r"0|[1-9][0-9]{0,14}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -48,19 +52,19 @@ def header_place(sheet: Sheet) -> int:
         if wide and not has_data[place] and has_data[place + 1]:
             # Below the header there may be a row of units, or a record with nothing but text and gaps.
             while place and sheet.separator != " " and not has_data[place - 1]:
-                if len(above := rows[place - 1].cells) < max(3, widths[place]) or not all(above[1:]):
+                if len(above := rows[place - 1].cells) < max(2, widths[place]) or not all(above[1:]):
                     break
                 place -= 1
             return place
     return next(place for place, row in enumerate(rows) if len(row.cells) == widths[0])
 
 
-def _column(sheet: Sheet, rows: list[Row], place: int) -> Any:
+def _column(sheet: Sheet, rows: list[Row], place: int, name: str) -> Any:
     cells = [row.cells[place] if place < len(row.cells) else "" for row in rows]
     given = {cell for cell in set(cells) if not is_missing(cell)}
     if given and all(cell.lower() in _TRUTH for cell in given):
         numbers = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in cells])
-    elif all(map(is_number, given)):
+    elif all(map(_PLAIN_WHOLE.fullmatch if _IDENTIFIER.fullmatch(name) else is_number, given)):
         numbers = np.array([sheet.number(row, place) for row in rows])
     else:
         return [None if is_missing(cell) else cell for cell in cells]
@@ -88,14 +92,19 @@ def table_of(sheet: Sheet) -> DataFrame:
             )
     if twice := [name for place, name in enumerate(names) if name and name in names[:place]]:
         raise InputError(f"the column {twice[0]!r} stands more than once. Rename one.")
-    columns = {name or f"column_{place + 1}": _column(sheet, rows, place) for place, name in enumerate(names)}
+    columns = {name or f"column_{place + 1}": _column(sheet, rows, place, name) for place, name in enumerate(names)}
     return DataFrame(columns, Index([row.line for row in rows], name="line"))
+
+
+def plain_name(name: object) -> str:
+    """The same for m(x), m_x and Mx."""
+    return re.sub(r"[\W_]", "", str(name)).lower()
 
 
 def column_named(table: DataFrame, names: Iterable[str]) -> str | None:
     """The column with the first of these names that any has, in any letter case."""
     for name in names:
-        if alike := [each for each in table.columns if str(each).lower().replace(" ", "_") == name.lower()]:
+        if alike := [each for each in table.columns if plain_name(each) == plain_name(name)]:
             return str(name if name in alike else alike[0])
     return None
 

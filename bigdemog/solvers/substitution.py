@@ -36,8 +36,13 @@ def levels(marginal: Sparse, most: float) -> list[Array] | None:
             return None
         level_of[ready] = level
         reached = np.concatenate([links.indices[links.indptr[each] : links.indptr[each + 1]] for each in ready])
-        np.subtract.at(unmet, reached, 1)
-        ready, level = np.unique(reached[unmet[reached] == 0]), level + 1
+        if len(reached) > count / 4:
+            unmet -= (met := np.bincount(reached, minlength=count))
+            ready = np.flatnonzero((unmet == 0) & (met > 0))
+        else:
+            np.subtract.at(unmet, reached, 1)
+            ready = np.unique(reached[unmet[reached] == 0])
+        level += 1
     if level == 1:
         return None
     order = np.argsort(level_of[labels], kind="stable")

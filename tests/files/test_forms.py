@@ -126,9 +126,12 @@ def test_a_model_file_in_every_form(encoding, end, tmp_path):
         ("0,2,3.5\n0.5,0,0\n", "2 × 3, and a matrix must be square"),
         ("0,2\n50%,0", "line 2, column 1 holds '50%'"),
         ("row,col,value\n1,2,3\n1,2,4", "line 3 gives an entry for the second time"),
-        ("k,to,from,U\nWet,1,1,0.5\nwet,2,1,0.1", "Spell them alike"),
-        ("k,to,from,U\nname,no.,no.,rate\nwet,2,1,0.1", "line 2, column U holds 'rate'"),
+        ("k,to,from,U\nWet,1,1,0.5\nwet,2,1,0.1\nwet,2,2,0.1", "Spell them alike"),
+        ("k,to,from,U\nname,no.,no.,rate\nname,2,1,0.1", "line 2, column U holds 'rate'"),
         (",a,b,c\na,#DIV/0!,1,2\nb,0,0,0\nc,0,0,0", "line 2, column 2 holds '#DIV/0!'"),
+        (",j,a,Total\nj,0,1.5,1.5\na,.5,.8,1.3\nTotal,.5,2.3,2.8", "line 1 has totals"),
+        ("from/to,j,a\nj,0,.5\na,1.5,.8", "rows are origins"),
+        (",j,a\na,0,.5\nb,1.5,.8", "disagree"),
         ("[0 1; 0.5", "do not close"),
         ("[0 1 0.5]", "not a whole matrix"),
         ("\n\n", "no numbers"),
@@ -148,6 +151,13 @@ def test_what_is_ambiguous_is_refused(content, message, tmp_path):
         "[0 1.5 .3 .9]",
         "[[0, 1.5], [0.3, 0.9]]",
         "[0 1,5; 0,3 0,9]",
+        ",I,J\nI,0,1.5\nJ,0.3,0.9",
+        ",Juv,Adult\nadult,.3,.9\njuv,0,1.5",
+        '"1" "2"\n"1" 0 1.5\n"2" 0.3 0.9',
+        "Teasel\nstage,1,2\n1,0,1.5\n2,.3,.9",
+        "Teasel\n,0,1.5\n,.3,.9",
+        "from,to,value,se\n1,2,.3,.01\n2,1,1.5,.2\n2,2,.9,.03",
+        "Var1,Var2,value\n10,20,1.5\n20,10,.3\n20,20,.9",
         "a b\nb 0.3 0.9\na 0 1.5",
         "sep=;\n0;1,5\n0,3;0,9",
     ],
@@ -234,3 +244,15 @@ def test_age_conventions(convention, births, tmp_path):
     )
     with pytest.raises(bd.BigdemogError, match="convention is one of"):
         bd.read_life_table(path)
+
+
+def test_columns_that_could_be_mistaken(tmp_path):
+    (path := tmp_path / "t.csv").write_text("age,ax,l(x),m_x\n0,1000,1,0\n1,500,.5,1\n2,400,.4,2")
+    assert_allclose(bd.renewal(bd.read_life_table(path, convention="same_age")).net_reproductive_rate, 1.3)
+    path.write_text("age,lx,Fx,mx\n0,1000,0,0\n1,500,500,1")
+    with pytest.raises(bd.BigdemogError, match="both Fx and mx"):
+        bd.read_life_table(path, convention="same_age")
+    path.write_text("id,fate,seeds\nx,dead,-\n007,juv,-\n7,adult,3")
+    assert bd.read_table(path).id.tolist() == ["x", "007", "7"]
+    path.write_text("year,from,to,value\n1,j,a,.5\n1,a,j,2\n2,a,j,2\n2,j,a,.5")
+    pd.testing.assert_frame_equal(*bd.read_matrices(path).values())
