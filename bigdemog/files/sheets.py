@@ -51,7 +51,7 @@ class Sheet:
 
     @classmethod
     def of(cls, rows: list[tuple[int, list[str]]], separator: str) -> Sheet:
-        kept = []
+        kept: list[Row] = []
         for line, given in rows:
             cells = [normalize("NFC", cell).translate(_ALIKE).strip() for cell in given]
             while cells and not cells[-1]:
