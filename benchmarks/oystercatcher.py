@@ -59,7 +59,7 @@ class Oystercatcher:
         """Two cores of ours over one core by hand."""
         by_hand_seconds, times = measure.seconds(by_hand, runs)
         seconds, result = measure.seconds(simulated, runs)
-        median = result.extinction_quantiles()
+        median = result.extinction_quantile()
         assert abs(median.time - np.median(times)) < 1 + 6 * median.standard_error
         return by_hand_seconds / seconds
 

@@ -2,6 +2,7 @@ import os
 
 # The tests run one process a core, and their matrices are too small for threads to help.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
 
 import pytest
 from hypothesis import settings

@@ -15,6 +15,7 @@ from bigdemog.analyses.randomness import Years
 from bigdemog.analyses.result import Result, method, per_state, series
 from bigdemog.analyses.shared_years import counts, first_environment, within_year
 from bigdemog.arrays import Array
+from bigdemog.display import Rows
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import finite_array, whole_number
 from bigdemog.model.model import Model, core_of
@@ -32,8 +33,8 @@ class Branching(Result):
     stationary mix.
     """
 
-    def __repr__(self) -> str:
-        return f"Branching process on {self._calculus.space.size:,} states"
+    def _shown(self) -> tuple[str, Rows]:
+        return f"Branching process on {self._calculus.space.size:,} states", []
 
     def _require_lineages(self) -> None:
         if Years(self._calculus.space).is_random:

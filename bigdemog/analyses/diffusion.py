@@ -30,7 +30,7 @@ from bigdemog.tracing.traced import plain
 if TYPE_CHECKING:
     from xarray import DataArray
 
-_NUMBERS = ("log_growth", "demographic_variance", "environmental_variance")
+_NUMBERS = ("log_growth", "demographic_on_log_scale", "environmental_on_log_scale")
 _FAST = 0.25
 _LONGEST = 1e12
 
@@ -67,12 +67,12 @@ class Diffusion(Result):
         return self._numbers[0]
 
     @scalar
-    def demographic_variance(self) -> Value:
+    def demographic_on_log_scale(self) -> Value:
         """σ_d² / λ²."""
         return self._numbers[1]
 
     @scalar
-    def environmental_variance(self) -> Value:
+    def environmental_on_log_scale(self) -> Value:
         """σ_e² / λ²."""
         return self._numbers[2]
 
@@ -214,8 +214,8 @@ def diffusion(
     model: Model | None = None,
     *,
     log_growth: float | None = None,
-    demographic_variance: float | None = None,
-    environmental_variance: float | None = None,
+    demographic_on_log_scale: float | None = None,
+    environmental_on_log_scale: float | None = None,
 ) -> Diffusion:
     """The diffusion approximation, from a model or from three numbers.
 
@@ -223,10 +223,10 @@ def diffusion(
     ----------
     log_growth
         r = ln λ.
-    demographic_variance, environmental_variance
+    demographic_on_log_scale, environmental_on_log_scale
         On the log scale, that is divided by λ². One that is left out is 0.
     """
-    given = dict(zip(_NUMBERS, (log_growth, demographic_variance, environmental_variance), strict=True))
+    given = dict(zip(_NUMBERS, (log_growth, demographic_on_log_scale, environmental_on_log_scale), strict=True))
     if model is not None and all(value is None for value in given.values()):
         result = Diffusion(checked_years(core_of(model)), True)
     elif model is None and log_growth is not None:
@@ -237,7 +237,7 @@ def diffusion(
         result = Diffusion(Calculus(core_of(Model({"state": Classes(1)}, survival=[], parameters=numbers))), False)
     else:
         raise InputError("diffusion takes a model, or log_growth and the two variances. Give one or the other.")
-    if reason := large_noise(result._calculus, result.environmental_variance):
+    if reason := large_noise(result._calculus, result.environmental_on_log_scale):
         warn(f"{reason}, and the diffusion assumes small changes. Its results may be far off.")
     if abs(result.log_growth) > _FAST:
         warn(f"r is {result.log_growth:.3g}, and the diffusion assumes small changes. Its results may be far off.")

@@ -11,6 +11,7 @@ from bigdemog.analyses.components import VarianceComponents
 from bigdemog.analyses.result import Result, fact
 from bigdemog.analyses.rewards import as_payment
 from bigdemog.analyses.start import Start
+from bigdemog.display import Rows
 from bigdemog.errors import InputError
 from bigdemog.model.model import Model, core_of
 
@@ -45,11 +46,13 @@ class ByEnvironment(Result):
         """Its variance."""
         return self._period.variance_by_group
 
-    def __repr__(self) -> str:
-        from xarray import Dataset
-
-        table = Dataset({name: getattr(self, name) for name in self._fields()}).to_dataframe()
-        return f"{type(self).__name__}\n{table}"
+    def _shown(self) -> tuple[str, Rows]:
+        columns = {name: getattr(self, name).to_series() for name in self._fields()}
+        rows = [
+            (str(label), *(f"{column.iloc[row]:.7g}" for column in columns.values()))
+            for row, label in enumerate(columns["cohort_mean"].index)
+        ]
+        return type(self).__name__, [(", ".join(map(str, self.cohort_mean.dims)), *columns), *rows]
 
 
 def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironment:

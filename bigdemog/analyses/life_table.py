@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataArray
 
-_COLUMNS = ("survivorship", "death_probability", "mortality", "fertility", "life_expectancy")
+COLUMNS = ("survivorship", "death_probability", "mortality", "fertility", "life_expectancy")
 
 
 class LifeTable(Result):
@@ -105,7 +105,7 @@ class LifeTable(Result):
         """The table, with one row per age."""
         from xarray import Dataset
 
-        return Dataset({name: getattr(self, name) for name in _COLUMNS}).to_dataframe()
+        return Dataset({name: getattr(self, name) for name in COLUMNS}).to_dataframe()
 
 
 def life_table(model: Model, start: Any = None, *, ages: int | None = None, until: float = 1e-12) -> LifeTable:

@@ -33,10 +33,10 @@ class Longevity(Total):
         """The mean number of steps that a member of the cohort spends in each state."""
         return self._calculus.lives.visits(self._calculus.N(self._start))
 
-    def distribution(self, steps: int | None = None) -> DataArray:
-        """The chance of each length of life from 1 to `steps`; by default, until under 1e-12 of the cohort is left."""
+    def distribution(self, up_to: int | None = None) -> DataArray:
+        """The chance of each length of life from 1 to `up_to`; by default, until under 1e-12 of the cohort is left."""
         dying = np.maximum(1 - self._calculus.survival(), 0) * ~self._calculus.lives.immortal
-        chances = [alive * (shares @ dying) for alive, shares in follow(self._calculus, self._start, steps)]
+        chances = [alive * (shares @ dying) for alive, shares in follow(self._calculus, self._start, up_to)]
         return series(chances, "probability", longevity=np.arange(1, len(chances) + 1))
 
 

@@ -14,8 +14,8 @@ from bigdemog.analyses.result import Result
 from bigdemog.analyses.sensitivity import Sensitivity
 from bigdemog.analyses.shared_years import within_year
 from bigdemog.arrays import Sparse
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, quietly, unknown, warn
-from bigdemog.immutable import Immutable
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.matrices import Assembled
 from bigdemog.model.model import Model, core_of
@@ -25,24 +25,24 @@ Analysis = Callable[[Model], Result]
 _KINDS = ("parameters", "entries")
 
 
-class Contributions(Immutable):
+class Contributions(Displayed):
     """The parts of a difference, or of a variance, in an outcome, from `ltre` or `random_ltre`."""
 
     def __init__(self, observed: float, parts: Mapping[str, Any], by_parameter: bool) -> None:
         #: The difference, or the variance, of the outcome itself.
         self.observed = observed
+        totals = {name: float(part.sum() if sp.issparse(part) else np.sum(part)) for name, part in parts.items()}
+        self._ranked = sorted(totals.items(), key=lambda row: -abs(row[1]))
         #: The sum of the contributions, which approximates it.
-        self.explained = float(sum(part.sum() if sp.issparse(part) else np.sum(part) for part in parts.values()))
+        self.explained = sum(totals.values())
         #: Contributions by parameter; or by entry, as sparse matrices. The other kind is empty, or None.
         self.parameters = MappingProxyType(dict(parts) if by_parameter else {})
         self.U: Sparse = None if by_parameter else parts["U"]
         self.F: Sparse = None if by_parameter else parts["F"]
-        self._parts = parts
 
-    def __repr__(self) -> str:
-        totals = {name: float(part.sum() if sp.issparse(part) else np.sum(part)) for name, part in self._parts.items()}
-        rows = [f"  {name}  {totals[name]: .6g}" for name in sorted(totals, key=lambda name: -abs(totals[name]))]
-        return "\n".join([f"Contributions to {self.observed:.6g}, of which they explain {self.explained:.6g}", *rows])
+    def _shown(self) -> tuple[str, Rows]:
+        rows = [(name, f"{total: .6g}") for name, total in self._ranked]
+        return f"Contributions to {self.observed:.6g}, of which they explain {self.explained:.6g}", rows
 
 
 def _differ_only_in_parameters(models: Sequence[Model]) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.growth import growth
 from bigdemog.analyses.result import Result, per_state, scalar
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, quietly, unknown
-from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import number, whole_number
 from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.model.parts import meshes
@@ -56,7 +56,7 @@ def eviction(model: Model) -> Eviction:
     return Eviction(Calculus(core_of(model)))
 
 
-class Refinement(Immutable):
+class Refinement(Displayed):
     """A result on meshes fine enough for it, from `refine`."""
 
     def __init__(self, model: Model, history: list[tuple[dict[str, int], float]], error: float) -> None:
@@ -67,9 +67,9 @@ class Refinement(Immutable):
         #: The cells and the result at each step.
         self.history = tuple(history)
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, Rows]:
         cells = ", ".join(f"{name}={count}" for name, count in self.cells.items())
-        return f"Refined to {cells} cells: {self.value:.10g} ± {self.error:.1g}"
+        return f"Refined to {cells} cells: {self.value:.10g} ± {self.error:.1g}", []
 
 
 def _error(values: Sequence[float]) -> float:

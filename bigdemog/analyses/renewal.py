@@ -88,7 +88,7 @@ class Renewal(Result):
         return (to_come @ visits) / (to_come @ start)
 
 
-def renewal(model: Model, *, start: Any = None) -> Renewal:
+def renewal(model: Model, start: Any = None) -> Renewal:
     """The net reproductive rate R₀ and the generation times.
 
     Parameters

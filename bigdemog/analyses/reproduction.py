@@ -74,8 +74,8 @@ class LifetimeReproduction(Total):
         """The chance that a member of the cohort leaves no offspring."""
         return float(self.distribution(0)[0])
 
-    def distribution(self, most: int | None = None) -> DataArray:
-        """The chance of each number of offspring from 0 to `most`; by default, until under 1e-10 is left.
+    def distribution(self, up_to: int | None = None) -> DataArray:
+        """The chance of each number of offspring from 0 to `up_to`; by default, until under 1e-10 is left.
 
         The generating function of the total solves G = (1 − s) D(z) + S(z) U′G, where S and D are those of one
         step's offspring for a survivor and for one that dies. Each power of z costs one solve with I − S(0) U′.
@@ -89,7 +89,7 @@ class LifetimeReproduction(Total):
         chances: list[float] = []
         # Row j of `sizes` is a survivor's chance of j + 1 offspring. `onward` holds U′ times the latest coefficients.
         sizes, onward = np.zeros((0, size)), np.zeros((0, size))
-        for number in range(MOST_OFFSPRING + 1 if most is None else whole_number(most, "most", least=0) + 1):
+        for number in range(MOST_OFFSPRING + 1 if up_to is None else whole_number(up_to, "up_to", least=0) + 1):
             if number and (found := next(for_survivors, None)) is not None:
                 memory.require(24.0 * size * number, f"the distribution up to {number} offspring", "Ask for fewer.")
                 sizes = np.vstack([sizes, found * mortal])
@@ -98,13 +98,13 @@ class LifetimeReproduction(Total):
             by_state = np.maximum(solve(b, True), 0)
             chances.append(float(self._start @ by_state))
             finite -= chances[-1]
-            if most is None and finite < _LEFT_OUT:
+            if up_to is None and finite < _LEFT_OUT:
                 break
             onward = np.vstack([calculus.U(by_state, transposed=True), onward])
         else:
-            if most is None:
+            if up_to is None:
                 warn(
-                    f"{finite:.3g} of the cohort has over {MOST_OFFSPRING:,} offspring, where this stops. Give `most`."
+                    f"{finite:.3g} of the cohort has over {MOST_OFFSPRING:,} offspring, where this stops. Give `up_to`."
                 )
         return series(chances, "probability", offspring=np.arange(len(chances)))
 

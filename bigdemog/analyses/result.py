@@ -13,8 +13,8 @@ import numpy as np
 from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.differentiation import differentiate
 from bigdemog.arrays import frozen
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
-from bigdemog.immutable import Immutable
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -127,7 +127,7 @@ def fact(formula: Callable[[Any], T]) -> Field[T]:
     return Field(formula, lambda result, name, value: value)
 
 
-class Result(Immutable):
+class Result(Displayed):
     """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula."""
 
     _over: tuple[str, ...] = ()
@@ -208,7 +208,7 @@ class Result(Immutable):
             if field.is_scalar or name in self._summary
         }
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, Rows]:
         rows = {}
         for name, field in self._fields().items():
             if field.is_scalar:
@@ -218,5 +218,4 @@ class Result(Immutable):
                 rows[name] = str(field.outcome(self)[0])
         if arrays := [name for name in self._fields() if name not in rows]:
             rows["also"] = ", ".join(arrays)
-        width = max(map(len, rows))
-        return "\n".join([type(self).__name__, *(f"  {name:<{width}}  {text}" for name, text in rows.items())])
+        return type(self).__name__, list(rows.items())

@@ -13,8 +13,8 @@ from bigdemog.arrays import Array, frozen
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.derivatives.gradient import Gradient
 from bigdemog.derivatives.quantities import elements
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
-from bigdemog.immutable import Immutable
 from bigdemog.model.fluctuations import Element, covariance_matrix
 from bigdemog.model.laws import divided
 from bigdemog.model.pathway import Pathway
@@ -32,7 +32,7 @@ def hazards(s: Array) -> Array:
     return np.asarray(-np.log(np.where(s > 0, s, 1.0)))
 
 
-class Sensitivity(Immutable):
+class Sensitivity(Displayed):
     """dy/dx for each input x; or, as an elasticity, (x / y) dy/dx. Each kind of input is computed when first read."""
 
     def __init__(self, gradient: Gradient, name: str, value: float, proportional: bool) -> None:
@@ -82,7 +82,7 @@ class Sensitivity(Immutable):
         parts: Any = [(partial(self._gradient.outer_products, kernels[0]), None)]
         if self._proportional:
             parts = [(partial(relative, kernel), kernel.operator) for kernel in kernels]
-        return EntryDerivatives(self._space, f"d {self._name} / d {name}", total, parts)
+        return EntryDerivatives(self._core, f"{self._title} to {name}", total, parts)
 
     @cached_property
     def U(self) -> EntryDerivatives:
@@ -222,10 +222,13 @@ class Sensitivity(Immutable):
     def _kind(self) -> str:
         return "Elasticity" if self._proportional else "Sensitivity"
 
-    def __repr__(self) -> str:
-        rows = self.ranked()
-        width = max((len(name) for name, _ in rows[:_SHOWN]), default=0)
-        lines = [f"{self._kind} of {self._name} = {self.value:.7g}"]
-        lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows[:_SHOWN]]
-        lines += [f"  ... and {len(rows) - _SHOWN} more"] if len(rows) > _SHOWN else []
-        return "\n".join([*lines, "  also: mortality, fecundity, U, F"])
+    @property
+    def _title(self) -> str:
+        return f"{self._kind.lower()} of {self._name}"
+
+    def _shown(self) -> tuple[str, Rows]:
+        ranked = self.ranked()
+        rows = [(name, f"{value: .6g}") for name, value in ranked[:_SHOWN]]
+        rows += [("...", f" and {len(ranked) - _SHOWN} more")] if len(ranked) > _SHOWN else []
+        others = " A" if self._core.is_whole else " mortality, fecundity, U, F"
+        return f"{self._kind} of {self._name} = {self.value:.7g}", [*rows, ("also", others)]

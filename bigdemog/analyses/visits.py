@@ -27,7 +27,7 @@ class FundamentalMatrix(StateOperator):
     """N as a `LinearOperator`: entry (i, j) is the mean number of visits to i from j, the start included."""
 
     def __init__(self, calculus: Calculus) -> None:
-        super().__init__(calculus.space, "N")
+        super().__init__(calculus.core, "N")
         self._calculus = calculus
 
     def _act(self, x: Array, transposed: bool) -> Array:

@@ -1,8 +1,10 @@
-"""`bigdemog analyze`: every analysis that applies to a model, as text or JSON."""
+"""`bigdemog analyze`: every analysis that applies to a model, as text, JSON or a report."""
 
 from __future__ import annotations
 
 import argparse
+import sys
+from pathlib import Path
 from typing import Any
 
 from bigdemog.analyses.meshing import Refinement, refine
@@ -12,6 +14,7 @@ from bigdemog.command.output import Section, evaluated, show
 from bigdemog.command.sections import sections
 from bigdemog.errors import InputError, quietly, unknown
 from bigdemog.model.model import Model, core_of
+from bigdemog.progress import waiting
 
 
 def _refined(model: Model, options: argparse.Namespace) -> Refinement:
@@ -30,13 +33,24 @@ def _refined(model: Model, options: argparse.Namespace) -> Refinement:
     return refine(model, outcome, options.tolerance)
 
 
+def _check_report(path: Path) -> None:
+    """Before the work starts, and so that no model or data is written over."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report {path}: the report is a web page. Give a name that ends in .html.")
+    if not path.parent.is_dir():
+        raise InputError(f"--report {path}: there is no folder {path.parent}. Make it first.")
+
+
 def run(options: argparse.Namespace) -> int:
+    if options.report is not None:
+        _check_report(Path(options.report))
     with reported_warnings() as warned:
         chosen = {}
         if options.refine:
             with quietly():
                 model = model_from(options)[0]
-            found = _refined(model, options)
+            with waiting("Refining the mesh"):
+                found = _refined(model, options)
             model, fields = found.model, {"value": found.value, "error": found.error, "cells": found.cells}
             chosen["refinement"] = Section(f"Mesh refined for {options.refine}", lambda: {}, lambda _: fields)
         else:
@@ -44,9 +58,18 @@ def run(options: argparse.Namespace) -> int:
         core_of(model, split=False)
         chosen |= sections(model, options)
         results, errors = evaluated(chosen)
-        ranked = {name: ranking.rankings(model, name, chosen[name].result) for name in results if options.sensitivity}
-    if ranked:
-        results["sensitivity"] = {name: each for name, each in ranked.items() if each}
+        with waiting("Sensitivities"):
+            ranked = {
+                name: ranking.rankings(model, name, chosen[name].result) for name in results if options.sensitivity
+            }
+        if ranked:
+            results["sensitivity"] = {name: each for name, each in ranked.items() if each}
+        if options.report:
+            with waiting("The report"):
+                from bigdemog.command.report import page
+
+                page.write(options, model, chosen, results, errors, warned)
+            print(f"wrote {options.report}", file=sys.stderr)
     status = show(model, chosen, results, errors, warned, options.json)
     for line in () if options.json else ranking.lines(ranked):
         print(line)

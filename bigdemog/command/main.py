@@ -17,11 +17,12 @@ from bigdemog.errors import BigdemogError
 
 _EXAMPLES = {
     "analyze": (
-        "bigdemog analyze soay_sheep",
+        "bigdemog analyze soay_sheep --report report.html",
         "bigdemog analyze my_model.toml --set s0=1.2 --cells size=2000 --json",
         "bigdemog analyze U.csv --F F.csv",
         "bigdemog analyze A.xlsx --fertility first-row",
     ),
+    "gallery": ("bigdemog gallery", "bigdemog gallery soay_sheep --output my_model.toml"),
     "scan": ("bigdemog scan COMPADRE.RData --output table.csv --workers 2",),
     "bench": ("bigdemog bench --quick",),
     "check": ("bigdemog check my_model.toml",),
@@ -68,6 +69,12 @@ def _analyze_arguments(command: argparse.ArgumentParser) -> None:
     add("--tolerance", type=float, default=1e-5, metavar="SHARE", help="for --refine; default 1e-5")
     add("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
     add("--json", action="store_true", help="print results as JSON, by analysis and field")
+    add("--report", metavar="FILE.html", help="also write one page with the results, their meaning and figures")
+
+
+def _gallery_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("name", nargs="?", metavar="NAME", help="the model to copy; without it, all are listed")
+    command.add_argument("--output", "-o", metavar="FILE", help="where the copy goes; default NAME.toml")
 
 
 def _check_arguments(command: argparse.ArgumentParser) -> None:
@@ -108,6 +115,7 @@ def _bench_arguments(command: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "analyze": ("print the main results for a model", _analyze_arguments),
+    "gallery": ("list the published models, or copy one as a starting point", _gallery_arguments),
     "check": ("report a model's structure, and every diagnostic", _check_arguments),
     "simulate": ("simulate finite populations", _simulate_arguments),
     "scan": ("tabulate the main results of every model in a database", _scan_arguments),

@@ -21,6 +21,7 @@ from bigdemog.files.model_file import read_model
 from bigdemog.model.axes import Axis
 from bigdemog.model.model import Model
 from bigdemog.model.parts import Parts
+from bigdemog.progress import waiting
 
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
@@ -34,6 +35,7 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
     return values
 
 
+@waiting("Building the model")
 def model_from(options: argparse.Namespace) -> tuple[Model, str]:
     """The model, and a digest of everything that states it."""
     path = options.model

@@ -12,15 +12,11 @@ from typing import Any
 
 from bigdemog import __version__
 from bigdemog.analyses.result import Result
+from bigdemog.display import label_of
 from bigdemog.errors import BigdemogError
 from bigdemog.files.result_files import for_json
 from bigdemog.model.model import Model
-
-_LABELS = {
-    "icc": "intraclass correlation",
-    "rate": "rate (lambda)",
-    "net_reproductive_rate": "net reproductive rate (R0)",
-}
+from bigdemog.progress import waiting
 
 
 @dataclass(frozen=True)
@@ -46,14 +42,11 @@ def evaluated(sections: Mapping[str, Section]) -> tuple[dict[str, Any], dict[str
     results, errors = {}, {}
     for name, section in sections.items():
         try:
-            results[name] = section.fields()
+            with waiting(section.title):
+                results[name] = section.fields()
         except BigdemogError as error:
             errors[name] = str(error)
     return results, errors
-
-
-def label_of(name: str) -> str:
-    return _LABELS.get(name, name.replace("_", " "))
 
 
 def for_text(name: str, value: Any) -> str:

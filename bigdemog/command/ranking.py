@@ -25,6 +25,7 @@ FIELDS = {
     "environmental_variance": ("total",),
     "stochastic_growth": ("small_noise_log_rate",),
 }
+HEADER = ("", "elasticity", "sensitivity")
 _SHOWN = 10
 
 
@@ -61,15 +62,21 @@ def rankings(model: Model, analysis: str, result: Result | dict[str, Result]) ->
     return found
 
 
-def lines(table: dict[str, Any], path: str = "") -> Iterator[str]:
-    for name, rows in table.items():
+def tables(ranked: dict[str, Any], path: str = "") -> Iterator[tuple[str, list[tuple[str, ...]]]]:
+    """The leading rows for each field, as text under HEADER."""
+
+    def cell(value: float) -> str:
+        return "undefined" if math.isnan(value) else f"{value + 0:.5g}"
+
+    for name, rows in ranked.items():
         if isinstance(rows, dict):
-            yield from lines(rows, f"{path}{name}.")
-            continue
-        width = max(len(row["name"]) for row in rows[:_SHOWN])
-        yield from ("", f"Sensitivity of {path}{name}", f"  {'':<{width}}  {'elasticity':>12}  {'sensitivity':>12}")
-        for row in rows[:_SHOWN]:
-            numbers = (
-                "undefined" if math.isnan(row[key]) else f"{row[key] + 0:.5g}" for key in ("elasticity", "sensitivity")
-            )
-            yield f"  {row['name']:<{width}}  " + "  ".join(f"{text:>12}" for text in numbers)
+            yield from tables(rows, f"{path}{name}.")
+        else:
+            yield path + name, [(row["name"], *(cell(row[key]) for key in HEADER[1:])) for row in rows[:_SHOWN]]
+
+
+def lines(ranked: dict[str, Any]) -> Iterator[str]:
+    for path, rows in tables(ranked):
+        width = max(len(row[0]) for row in rows)
+        yield from ("", f"Sensitivity of {path}")
+        yield from (f"  {name:<{width}}  {first:>12}  {second:>12}" for name, first, second in (HEADER, *rows))

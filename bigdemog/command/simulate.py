@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +26,6 @@ from bigdemog.simulation.job import Job
 from bigdemog.simulation.simulation import Simulation, prepared
 from bigdemog.simulation.simulation import run as run_job
 from bigdemog.simulation.tally import Tally, added
-
-if TYPE_CHECKING:
-    pass
 
 _FORMATS = (".csv", ".nc")
 

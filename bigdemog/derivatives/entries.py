@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse, frozen
 from bigdemog.errors import InputError, unknown
+from bigdemog.model.core import Core
 from bigdemog.model.projection import StateOperator, as_tensor
-from bigdemog.model.space import Space
 from bigdemog.operators.operator import Operator
 
 if TYPE_CHECKING:
@@ -29,13 +29,12 @@ class EntryDerivatives(StateOperator):
     apply it as a `LinearOperator`.
     """
 
-    def __init__(
-        self, space: Space, name: str, kernel: Operator, parts: Sequence[tuple[Pairs, Operator | None]]
-    ) -> None:
-        super().__init__(space, name)
+    def __init__(self, core: Core, name: str, kernel: Operator, parts: Sequence[tuple[Pairs, Operator | None]]) -> None:
+        super().__init__(core, name)
         self._kernel, self._parts = kernel, parts
         #: The engine's index of each state, in the user's order.
-        self._order = space.to_user(np.arange(space.size)).ravel()
+        self._order = core.space.to_user(np.arange(core.space.size)).ravel()
+        self._is_weighted = any(weights is not None for _, weights in parts)
 
     def _act(self, x: Array, transposed: bool) -> Array:
         total = np.zeros(len(x))
@@ -47,7 +46,7 @@ class EntryDerivatives(StateOperator):
 
     def outer_products(self) -> list[tuple[DataArray, DataArray]]:
         """Pairs of arrays over destinations and origins. Their outer products add up to a sensitivity."""
-        if any(weights is not None for _, weights in self._parts):
+        if self._is_weighted:
             raise InputError("an elasticity is not a sum of outer products. Take them from the sensitivity.")
         label = self._space.labelled
         return [(label(left, "to"), label(right, "from")) for pairs, _ in self._parts for left, right in pairs()]
@@ -117,7 +116,7 @@ class EntryDerivatives(StateOperator):
         def reduced(x: Array, side: int) -> Array:
             return np.asarray(space.to_user(x.reshape(space.shape).sum(summed[side], keepdims=True)).ravel())
 
-        if all(weights is None for _, weights in self._parts):
+        if not self._is_weighted:
             table = np.zeros((prod(shapes[0]), prod(shapes[1])))
             for left, right in (pair for pairs, _ in self._parts for pair in pairs()):
                 table += np.outer(reduced(left, 0), reduced(right, 1))

@@ -9,8 +9,8 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 from bigdemog import memory
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, located, unknown
-from bigdemog.immutable import Immutable
 from bigdemog.model import readings, shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.core import Core
@@ -35,7 +35,7 @@ class _Parameters(dict[str, Any]):
     """The parameters of a model that exists. Once it is frozen, they may hold the population."""
 
 
-class Model(Immutable):
+class Model(Displayed):
     """A structured population: axes, and kernels for survival and reproduction.
 
     Parameters
@@ -247,28 +247,24 @@ class Model(Immutable):
     @cached_property
     def U(self) -> Projection:
         """Survival and transitions."""
-        return Projection(core_of(self).U, self._core.space, "U")
+        return Projection(core_of(self).U, self._core, "U")
 
     @cached_property
     def F(self) -> Projection:
         """Reproduction, clonal offspring included."""
-        return Projection(core_of(self).F, self._core.space, "F")
+        return Projection(core_of(self).F, self._core, "F")
 
     @cached_property
     def A(self) -> Projection:
         """The projection matrix U + F."""
-        return Projection(core_of(self, split=False).A, self._core.space, "A")
+        return Projection(core_of(self, split=False).A, self._core, "A")
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, Rows]:
         title = f"Model {self.name!r}" if self.name else "Model"
-        width = max(map(len, self.axes))
-        lines = [f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory"]
-        lines += [f"  {name:<{width}}  {axis!r}" for name, axis in self.axes.items()]
-        if self.parameters:
-            lines.append(f"  parameters: {', '.join(self.parameters)}")
-        if changing := self._core.dynamics.reference:
-            lines.append(f"  drivers and totals: {', '.join(changing)}")
-        return "\n".join(lines)
+        rows = [(name, repr(axis)) for name, axis in self.axes.items()]
+        named = {"parameters": self.parameters, "drivers and totals": self._core.dynamics.reference}
+        rows += [(kind, ", ".join(names)) for kind, names in named.items() if names]
+        return f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory", rows
 
 
 def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,18 +10,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
+from bigdemog.display import Plotted
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.space import Space
 from bigdemog.operators.operator import Operator
 
+if TYPE_CHECKING:
+    from bigdemog.model.core import Core
 
-class StateOperator(LinearOperator):  # type: ignore[misc]
+
+class StateOperator(LinearOperator, Plotted):  # type: ignore[misc]
     """A linear map between states that is known by its action, and is written out only on request."""
 
-    def __init__(self, space: Space, name: str) -> None:
-        super().__init__(float, (space.size, space.size))
-        self._space, self._name = space, name
+    def __init__(self, core: Core, name: str) -> None:
+        super().__init__(float, (core.space.size,) * 2)
+        self._core, self._space, self._name = core, core.space, name
 
     def __repr__(self) -> str:
         return f"<{self._name}: {self.shape[0]:,} × {self.shape[1]:,} operator on ({', '.join(self._space.axes)})>"
@@ -62,8 +66,8 @@ class StateOperator(LinearOperator):  # type: ignore[misc]
 class Projection(StateOperator):
     """U, F or A as a `LinearOperator` that stays factored. Column = from."""
 
-    def __init__(self, operator: Operator, space: Space, name: str) -> None:
-        super().__init__(space, name)
+    def __init__(self, operator: Operator, core: Core, name: str) -> None:
+        super().__init__(core, name)
         self._operator = operator
 
     def _act(self, x: Array, transposed: bool) -> Array:

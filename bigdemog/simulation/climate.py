@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown
-from bigdemog.immutable import Immutable
 from bigdemog.model.drivers import Drivers, Nudge
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, dynamic_core
@@ -35,7 +35,7 @@ def _times(task: tuple[Job, int]) -> Array:
     return job.run(batch).paths["times"][:, 0]
 
 
-class ClimateSensitivity(Immutable):
+class ClimateSensitivity(Displayed):
     """The slopes of the median time to extinction, from `climate_sensitivity`. Each has its `_error`."""
 
     def __init__(self, driver: str, estimates: Array, errors: Array, rates: Sequence[str], responses: Array) -> None:
@@ -59,12 +59,11 @@ class ClimateSensitivity(Immutable):
             columns |= {f"{moment}_{name}": values for name, values in named.items()}
         return DataFrame(columns, Index(self._rates, name="rate"))
 
-    def __repr__(self) -> str:
-        return (
-            f"Median time to extinction {self.median:.4g} ± {self.median_error:.2g}\n"
-            f"  per unit of the mean of {self.driver}  {self.to_mean:.4g} ± {self.to_mean_error:.2g}\n"
-            f"  per unit of its sd  {self.to_sd:.4g} ± {self.to_sd_error:.2g}"
-        )
+    def _shown(self) -> tuple[str, Rows]:
+        return f"Median time to extinction {self.median:.4g} ± {self.median_error:.2g}", [
+            (f"per unit of the mean of {self.driver}", f"{self.to_mean:.4g} ± {self.to_mean_error:.2g}"),
+            ("per unit of its sd", f"{self.to_sd:.4g} ± {self.to_sd_error:.2g}"),
+        ]
 
 
 def _following(drivers: Drivers, driver: str) -> list[str]:

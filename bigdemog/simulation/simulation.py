@@ -16,8 +16,8 @@ from bigdemog.analyses.diffusion import diffusion
 from bigdemog.analyses.result import series
 from bigdemog.analyses.shared_years import shared_years
 from bigdemog.arrays import Array, frozen
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import BigdemogError, InputError, unknown, warn
-from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.parallel import spread
@@ -61,7 +61,7 @@ def _dataset(coordinates: dict[str, Any], **columns: Any) -> Dataset:
     return Dataset({name: series(values, name, **coordinates) for name, values in columns.items()})
 
 
-class Simulation(Immutable):
+class Simulation(Displayed):
     """Replicate populations, from `simulate`. Each estimate comes as a Dataset with its `standard_error`."""
 
     def __init__(self, job: Job, tally: Tally, again: Callable[[Job], Tally]) -> None:
@@ -71,15 +71,14 @@ class Simulation(Immutable):
         self.seed = job.seed
         self._time = {"time": np.arange(job.steps + 1)}
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, Rows]:
         extinct, tally = self._tally.extinctions.sum() / self.replicates, self._tally
         median = estimates.time_quantile(tally.extinctions, self.replicates, np.array(0.5))
-        return (
-            f"Simulation of {self.replicates:,} replicates for {self.steps:,} steps (seed {self.seed})\n"
-            f"  mean total at the end      {tally.mean[-1]:.6g} ± {self._mean_error[-1]:.2g}\n"
-            f"  share extinct by the end   {extinct:.4g} ± {np.sqrt(extinct * (1 - extinct) / self.replicates):.2g}\n"
-            f"  median time to extinction  {f'{median:g}' if median < np.inf else f'over {self.steps:,}'}"
-        )
+        return f"Simulation of {self.replicates:,} replicates for {self.steps:,} steps (seed {self.seed})", [
+            ("mean total at the end", f"{tally.mean[-1]:.6g} ± {self._mean_error[-1]:.2g}"),
+            ("share extinct by the end", f"{extinct:.4g} ± {np.sqrt(extinct * (1 - extinct) / self.replicates):.2g}"),
+            ("median time to extinction", f"{median:g}" if median < np.inf else f"over {self.steps:,}"),
+        ]
 
     def _paths(self, name: str) -> Array:
         if name not in _MEASURES:
@@ -161,7 +160,7 @@ class Simulation(Immutable):
         curve = np.cumsum(self._extinctions(threshold, of)) / self.replicates
         return _dataset(self._time, probability=curve, standard_error=np.sqrt(curve * (1 - curve) / self.replicates))
 
-    def extinction_quantiles(self, q: Any = 0.5, threshold: float | None = None, of: str = "totals") -> Dataset:
+    def extinction_quantile(self, q: Any = 0.5, threshold: float | None = None, of: str = "totals") -> Dataset:
         """The `time` by which a share q of the replicates is extinct. Censored runs count as living longer."""
         shares = estimates.shares(q)
         quantile = partial(estimates.time_quantile, self._extinctions(threshold, of), self.replicates)
@@ -196,8 +195,8 @@ class Simulation(Immutable):
         full = diffusion(job.model)
         approximation = diffusion(
             log_growth=full.log_growth,
-            demographic_variance=full.demographic_variance * job.is_whole,
-            environmental_variance=full.environmental_variance * job.environmental,
+            demographic_on_log_scale=full.demographic_on_log_scale * job.is_whole,
+            environmental_on_log_scale=full.environmental_on_log_scale * job.environmental,
         )
         curve, start = self.extinction_curve(threshold, "reproductive_value"), float(values[0, 0])
         paths = approximation.paths(

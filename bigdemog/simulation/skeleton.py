@@ -15,8 +15,8 @@ from bigdemog.analyses.calculus import Calculus
 from bigdemog.analyses.result import series
 from bigdemog.analyses.shared_years import counts, first_environment
 from bigdemog.arrays import Array
+from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, located, warn
-from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.simulation.cells import Cells
@@ -111,7 +111,7 @@ def _fixed_point(step: _Map, n: Array) -> Array:
     raise ConvergenceError("no equilibrium was found. Start from other counts, or look at project().")
 
 
-class Equilibrium(Immutable):
+class Equilibrium(Displayed):
     """A state that the model without noise keeps, from `equilibrium`."""
 
     def __init__(self, model: Model, step: _Map, n: Array) -> None:
@@ -159,9 +159,9 @@ class Equilibrium(Immutable):
             **{name: np.sum(step.mix * n * each) for name, each in step.core.dynamics.totals.items()}
         )
 
-    def __repr__(self) -> str:
-        kind = "stable" if self.is_stable else "not stable"
-        return f"Equilibrium of {self.total:.7g} individuals: {kind}, with leading eigenvalue {self.eigenvalue:.5g}"
+    def _shown(self) -> tuple[str, Rows]:
+        rows = [("stable", "yes" if self.is_stable else "no"), ("leading eigenvalue", f"{self.eigenvalue:.5g}")]
+        return f"Equilibrium of {self.total:.7g} individuals", rows
 
 
 def equilibrium(model: Model, n0: Any = None) -> Equilibrium:

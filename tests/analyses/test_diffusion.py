@@ -12,7 +12,7 @@ from tests.analyses.test_variances import engen
 
 
 def three(r, demographic=0.0, environmental=0.0):
-    return bd.diffusion(log_growth=r, demographic_variance=demographic, environmental_variance=environmental)
+    return bd.diffusion(log_growth=r, demographic_on_log_scale=demographic, environmental_on_log_scale=environmental)
 
 
 def test_ultimate_extinction_and_its_limits():

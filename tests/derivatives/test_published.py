@@ -82,10 +82,12 @@ def test_the_sensitivity_of_extinction():
     given, expected = reference.case("extinction_sensitivity")
     model = given_matrices(given)
     r, variance = bd.diffusion(model).sensitivity("log_growth"), bd.demographic_variance(model).sensitivity("total")
-    found = bd.diffusion(log_growth=r.value, demographic_variance=variance.value).sensitivity(
+    found = bd.diffusion(log_growth=r.value, demographic_on_log_scale=variance.value).sensitivity(
         "extinction_probability", 5
     )
-    chain = found.parameters["log_growth"] * r.mortality + found.parameters["demographic_variance"] * variance.mortality
+    chain = (
+        found.parameters["log_growth"] * r.mortality + found.parameters["demographic_on_log_scale"] * variance.mortality
+    )
     assert_allclose(chain / found.value, expected["dlogPe_corrected"], 1e-8)
 
 

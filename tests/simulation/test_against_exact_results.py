@@ -141,7 +141,7 @@ def test_the_full_model_beside_its_diffusion():
 
 @pytest.mark.parametrize("threshold", [0, 3])
 def test_paths_of_the_diffusion(threshold):
-    found = bd.diffusion(log_growth=-0.01, demographic_variance=0.5, environmental_variance=0.03)
+    found = bd.diffusion(log_growth=-0.01, demographic_on_log_scale=0.5, environmental_on_log_scale=0.03)
     paths = found.paths(12, 20, 20_000, 0, threshold=threshold).values
     assert_mean(paths[:, -1] == 0, found.extinction_probability(12, 20, threshold))
     if not threshold:

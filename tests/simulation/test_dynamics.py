@@ -157,7 +157,7 @@ def test_linear_analyses_refuse_and_say_why(analysis):
 
 def test_the_oystercatcher():
     found = bd.simulate(bd.example("oystercatcher"), START, 500, 4000, 0, summary=True)
-    assert 390 <= found.extinction_quantiles().time <= 425
+    assert 390 <= found.extinction_quantile().time <= 425
     assert_allclose(found.quantiles(0.5)["size"][0, [50, 100, 200]], [76, 51, 23], atol=3)
     assert abs(found.extinction_curve().probability[300] - np.mean(by_hand(4000, 300) <= 300)) < 0.045
 

@@ -22,7 +22,7 @@ def test_estimates_and_their_errors_follow_the_binomial_law():
     assert_allclose(found.mean.standard_error, law.std() / np.sqrt(20_000), 0.05)
     assert (np.abs(curve.probability - law.cdf(2)) <= 4.5 * curve.standard_error + 2e-4).all()
     assert np.abs(found.quantiles(0.75)["size"] - law.ppf(0.75)).max() <= 1
-    assert found.extinction_quantiles().time == np.searchsorted(law.cdf(2), 0.5)
+    assert found.extinction_quantile().time == np.searchsorted(law.cdf(2), 0.5)
 
 
 def test_runs_alive_at_the_end_are_censored():
@@ -32,12 +32,12 @@ def test_runs_alive_at_the_end_are_censored():
     assert (times.time[times.censored] == 40).all()
     assert found.extinction_curve().probability[-1] == pytest.approx(1 - times.censored.mean())
     with pytest.warns(bd.BigdemogWarning, match="Simulate longer"):
-        assert found.extinction_quantiles(0.9).time == np.inf
+        assert found.extinction_quantile(0.9).time == np.inf
 
 
 def test_a_summary_gives_the_same_estimates_and_keeps_no_replicates():
     full, summary = dying(), dying(summary=True)
-    for name in ("quantiles", "extinction_curve", "extinction_quantiles"):
+    for name in ("quantiles", "extinction_curve", "extinction_quantile"):
         assert getattr(summary, name)().identical(getattr(full, name)())
     assert not summary._tally.paths
     with pytest.raises(bd.BigdemogError, match="summary=False"):

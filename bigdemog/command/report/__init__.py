@@ -1,0 +1,1 @@
+"""`--report`: the results of `bigdemog analyze` as one page that stands alone."""
