@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,15 @@ from bigdemog.analyses.calculus import Calculus, Value
 from bigdemog.analyses.growth import growth
 from bigdemog.analyses.result import Result, per_state, scalar
 from bigdemog.display import Displayed, Rows
-from bigdemog.errors import ConvergenceError, InputError, quietly, unknown
-from bigdemog.model.inputs import number, whole_number
+from bigdemog.errors import ConvergenceError, InputError, quietly, unknown, warn
+from bigdemog.model.inputs import brief, number, whole_number
+from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.model.parts import meshes
+
+_SHIFTS = (1.047, 1.137)
+# Beyond this multiple of the tolerance, the slow convergence at a threshold would take too many cells.
+_HOPELESS = 4
 
 
 class Eviction(Result):
@@ -27,7 +33,7 @@ class Eviction(Result):
 
     @per_state
     def survivors_by_state(self) -> Value:
-        """The survivors beyond a mesh, per individual in each state."""
+        """The survivors beyond a mesh, per individual in each state. Each move's loss counts as it happens."""
         return self._outside(False)
 
     @per_state
@@ -81,6 +87,15 @@ def _error(values: Sequence[float]) -> float:
     return float(max(last / max(min(before / max(last, 1e-300), 4) - 1, 1e-9), before / 300))
 
 
+def _shifted(known: Mapping[str, tuple[Any, Any, Mesh]], cells: Mapping[str, int], factor: float) -> dict[str, int]:
+    """Slightly more cells, whose edges lie elsewhere but for those that the user gave.
+
+    Doubling keeps every edge, so a threshold near one is misplaced by the same amount each time, unseen.
+    """
+    given = {name: 1 if (knots := known[name][2]._knots) is None else len(knots) - 1 for name in cells}
+    return {name: given[name] * (ceil(factor * count / given[name]) | 1) for name, count in cells.items()}
+
+
 def refine(
     model: Model,
     outcome: Callable[[Model], Any] | None = None,
@@ -103,7 +118,11 @@ def refine(
     dynamic_core(model)
     known = meshes(model.axes)
     names = list(known) if axes is None else [axes] if isinstance(axes, str) else list(axes)
-    for name in names or ["any"]:
+    if not names:
+        raise InputError("there is no mesh to refine. Give a model with a Mesh axis.")
+    if not (outcome is None or callable(outcome)):
+        raise InputError(f"the outcome is {brief(outcome)}. Give a function, such as lambda m: growth(m).rate.")
+    for name in names:
         if name not in known:
             raise unknown("mesh", name, known)
     if not number(tolerance, "tolerance") > 0:
@@ -120,10 +139,22 @@ def refine(
             # While a density falls between the nodes, results can stand still far from the truth, or not exist.
             if not dynamic_core(finer).too_coarse & {known[name][0] for name in names}:
                 history.append((cells, number(compute(finer), "the outcome")))
-        if len(history) >= 3 and (error := _error([value for _, value in history])) <= tolerance * abs(history[-1][1]):
-            # Once more, aloud, for the warnings that still hold.
-            compute(finer := model.with_cells(**cells))
-            return Refinement(finer, history, error)
+        allowed = tolerance * abs(history[-1][1]) if history else 0
+        if len(history) >= 3 and (error := _error([value for _, value in history])) <= allowed:
+            with quietly():
+                shifted = [model.with_cells(**_shifted(known, cells, factor)) for factor in _SHIFTS]
+                values = [history[-1][1], *(number(compute(each), "the outcome") for each in shifted)]
+            # Three samples span about half of the range that they come from.
+            error = max(error, 2 * float(np.ptp(values)))
+            if error > _HOPELESS * allowed:
+                warn(
+                    f"the result may change by {error:.1g} when the cells' edges shift, as it does if a rate has a "
+                    "threshold. Put an edge at the threshold with Mesh.from_edges, and refine again."
+                )
+            if not allowed < error <= _HOPELESS * allowed:
+                # Once more, aloud, for the warnings that still hold.
+                compute(finer := model.with_cells(**cells))
+                return Refinement(finer, history, error)
         if finer.size * 2 ** len(names) > whole_number(most_states, "most_states"):
             so_far = f"It is {history[-1][1]:.10g} ± {error:.1g}. " if len(history) >= 3 else ""
             raise ConvergenceError(

@@ -24,8 +24,7 @@ def weights_by_state(space: Space, given: Any, name: str) -> Array:
         array = finite_array(given, name)
         if array.shape not in (space.user_shape, (space.size,)):
             raise InputError(
-                f"{name} has shape {array.shape}. Give an array of the model's shape, {space.user_shape}, "
-                "or a dict from axis to a label or a distribution."
+                f"{name} has shape {array.shape}. Give the shape {space.user_shape}, over {', '.join(space.axes)}."
             )
         given = array.reshape(space.user_shape)
     grid = space.grid(given, name)

@@ -10,12 +10,13 @@ from bigdemog.analyses.meshing import eviction
 from bigdemog.analyses.structure import spectrum, structure
 from bigdemog.command.models import model_from, reported_warnings
 from bigdemog.command.output import Section, evaluated, show
-from bigdemog.model.model import Model, core_of, dynamic_core
+from bigdemog.errors import warn
+from bigdemog.model.model import Model, dynamic_core
 from bigdemog.model.parts import meshes
 
 
 def _rates(model: Model) -> dict[str, Any]:
-    core = core_of(model)
+    core = dynamic_core(model)
     s, b = core.U.column_sums, core.F.column_sums
     return {
         "survival": (float(s.min()), float(s.max())),
@@ -28,18 +29,22 @@ def run(options: argparse.Namespace) -> int:
     """The exit status is 1 if something could not be computed. Warnings alone leave it 0."""
     with reported_warnings() as warned:
         whole = model_from(options)[0]
+        dynamics = dynamic_core(whole, split=False).dynamics
         # A model for simulation is checked as a rare population in the mean year.
-        model = whole.frozen() if dynamic_core(whole, split=False).dynamics.reasons else whole
+        model = whole.frozen() if dynamics.reasons and dynamics.can_freeze else whole
         sections = {
             "structure": Section("Structure", lambda: structure(model)),
             "rates": Section("Rates", lambda: {}, lambda _: _rates(model)),
             "growth": Section("Growth", lambda: growth(model), lambda result: {"method": result.method}),
             "spectrum": Section("Convergence", lambda: spectrum(model, 2)),
         }
-        if core_of(model, split=False).is_whole:
+        if dynamic_core(model, split=False).is_whole:
             del sections["rates"]
         if meshes(model.axes):
             sections["eviction"] = Section("Mass beyond the meshes, per individual", lambda: eviction(model))
+        if not dynamics.can_freeze:
+            warn("births follow survival within a step, so the model has no matrix, and only its rates are checked.")
+            sections = {"rates": sections["rates"]}
         results, errors = evaluated(sections)
     status = show(whole, sections, results, errors, warned, options.json)
     if not options.json:

@@ -36,8 +36,12 @@ def _counts(model: Model, text: str) -> Any:
     individual = [name for name in model.axes if name not in core.space.environments]
     try:
         if "=" in text and len(individual) == 1:
-            pairs = (part.rpartition("=") for part in text.split(","))
-            return {label_from(model, individual[0], label): float(count) for label, _, count in pairs}
+            pairs = [part.rpartition("=") for part in text.split(",")]
+            named: dict[Any, float] = {}
+            for label, _, count in pairs:
+                key = label_from(model, individual[0], label)
+                named[key] = named.get(key, 0) + float(count)
+            return named
         counts = np.array(json.loads(text if text.startswith("[") else f"[{text}]"), float)
     except (ValueError, TypeError, RecursionError):
         raise InputError(f"--n0 {text}: give one total, counts such as 10,5,4, or labels such as adult=20.") from None

@@ -23,6 +23,8 @@ TOO_WIDE = "too wide"
 _BYTES_PER_COLUMN = 100
 _STEP = 1e-3
 _FAR_OUTSIDE = np.log(1e-6)
+# A resolved density that is cut by the end of the mesh can be off by 0.02.
+_MISSED_MASS = 0.03
 _MOST_POINTS = 48
 _ROWS_AT_A_TIME = 2_000_000
 
@@ -172,7 +174,7 @@ class Distribution(MoveRule):
                         layout.factors(layout.matrix(total * np.repeat(share / (12 * step), band[1]), band)),
                     )
 
-    def _concerns(self, layout: _Layout, log_mass: Array) -> list[str]:
+    def _concerns(self, layout: _Layout, log_mass: Array, matrix: Sparse) -> list[str]:
         mesh, space, concerns = layout.mesh, layout.scope.space, []
         with np.errstate(all="ignore"):
             centre, spread = map(layout.as_grid, self.centre_and_spread(*layout.arguments))
@@ -180,6 +182,15 @@ class Distribution(MoveRule):
         worst = (ratio := np.where(spread > 0, spread / widths, np.inf)).argmin()
         if ratio.flat[worst] < RULES[mesh.rule]:
             concerns.append(too_wide(mesh, widths.flat[worst], spread.flat[worst], space.state(worst, layout.shape)))
+        elif mesh.eviction in ("truncate", "none") and mesh.rule in ("midpoint", "gauss-legendre"):
+            exact = np.exp(log_mass) if mesh.eviction == "none" else np.ones(layout.shape)
+            sums = layout.as_grid(np.asarray(matrix.sum(axis=0)))
+            worst = (gap := np.abs(sums - exact)).argmax()
+            if gap.flat[worst] > _MISSED_MASS:
+                concerns.append(
+                    f"the nodes miss the shape of the density from {space.state(worst, layout.shape)}: they give a "
+                    f'mass of {sums.flat[worst]:.3g} for {exact.flat[worst]:.3g}. Use rule="cdf", or more cells.'
+                )
         if mesh.eviction != "clamp" and log_mass.min() < _FAR_OUTSIDE:
             concerns.append(
                 f"the mean is far outside the mesh [{mesh.lower:g}, {mesh.upper:g}] in "
@@ -213,5 +224,5 @@ class Distribution(MoveRule):
             layout.factors(matrix),
             np.asarray(outside),
             layout.mesh.eviction == "none",
-            self._concerns(layout, log_mass),
+            self._concerns(layout, log_mass, matrix),
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bigdemog.errors import InputError, located
 from bigdemog.model.drivers import Drivers
 from bigdemog.model.formulas import POPULATION, Formula
@@ -48,11 +50,13 @@ class Dynamics:
         listed = () if regulation is None else regulation if isinstance(regulation, list | tuple) else (regulation,)
         self.rules = [self._checked(rule, scope, place) for place, rule in enumerate(listed)]
         density = sorted(self.totals.keys() & used)
+        #: Whether `Model.frozen` can make the model linear.
+        self.can_freeze = not any(kernel._after_survival for kernel in kernels)
         reasons = {
             f"its rates depend on current numbers ({', '.join(density)})": density,
             f"its rates are drawn afresh each year ({', '.join(list(self.drivers.each)[:4])})": self.drivers.each,
             "it has rules of regulation": self.rules,
-            "it has births that follow survival within a step": any(kernel._after_survival for kernel in kernels),
+            "it has births that follow survival within a step": not self.can_freeze,
         }
         #: Why the model is not one fixed matrix; empty if it is.
         self.reasons = [reason for reason, holds in reasons.items() if holds]
@@ -64,6 +68,10 @@ class Dynamics:
                 state_mask(scope, rule.states)
             elif isinstance(rule, Vacancies):
                 state_mask(scope, {rule.axis: [rule.into, *rule.candidates]}, "the classes")
+                if len({*map(scope.space.axes[rule.axis].position, (rule.into, *rule.candidates))}) <= len(
+                    rule.candidates
+                ):
+                    raise InputError(f"{rule!r} names a class twice. Name each once.")
             elif callable(rule) and SURVIVORS in (formula := Formula(rule)).names:
                 formula.check_names([*known, SURVIVORS, "rng"])
                 return formula
@@ -71,12 +79,15 @@ class Dynamics:
                 raise InputError(f"found {brief(rule)}. Give a Ceiling, Vacancies, or a function of `{SURVIVORS}`.")
             if callable(rule.capacity):
                 rule.capacity.check_names(known)
+                if np.ndim(rule.capacity({**scope.parameters, **self.reference})):
+                    raise InputError(f"the capacity of {rule!r} is an array. Give one number, and one rule for each.")
         checked: Ceiling | Vacancies = rule
         return checked
 
     def require_fixed(self) -> None:
         if self.reasons:
+            freezing = ", or hold it still with model.frozen()" if self.can_freeze else ""
             raise InputError(
                 f"this needs a linear model with fixed rates, but {' and '.join(self.reasons)}. "
-                "Use simulate(), project() or equilibrium(), or hold it still with model.frozen()."
+                f"Use simulate(), project() or equilibrium(){freezing}."
             )

@@ -220,7 +220,7 @@ class Model(Displayed):
         Unless a value is given, a driver is at its mean and a total is 0, as for a rare population.
         """
         dynamics = self._core.dynamics
-        if self._core.after_survival:
+        if not dynamics.can_freeze:
             raise InputError(
                 "births that follow survival within a step have no frozen form. State them per parent instead."
             )

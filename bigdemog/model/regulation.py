@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from bigdemog.errors import InputError
 from bigdemog.immutable import Immutable
 from bigdemog.model.formulas import as_formula
 from bigdemog.model.inputs import brief, number
@@ -52,8 +51,6 @@ class Vacancies(_Limited):
         super().__init__(capacity)
         self.axis, self.into = axis, into
         self.candidates = tuple(candidates) if isinstance(candidates, list | tuple) else (candidates,)
-        if into in self.candidates:
-            raise InputError(f"{into!r} is a candidate for its own places. Leave it out.")
 
     def __repr__(self) -> str:
         return f"Vacancies({self.axis!r}, {self.into!r}, {brief(self.capacity)}, {list(self.candidates)})"

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from bigdemog import memory
 from bigdemog.analyses.calculus import Calculus
 from bigdemog.analyses.shared_years import counts, first_environment
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, located
+from bigdemog.errors import InputError, located, warn
 from bigdemog.model.core import Core
 from bigdemog.model.drivers import Nudge
 from bigdemog.model.inputs import number, whole_number
 from bigdemog.model.model import Model, dynamic_core
+from bigdemog.simulation.births import MOST_INDIVIDUALS
 from bigdemog.simulation.cells import Cells, look_up
 from bigdemog.simulation.chance import Expected, Random
 from bigdemog.simulation.rates import refuse
-from bigdemog.simulation.step import MOST_INDIVIDUALS, Stepper
+from bigdemog.simulation.step import Stepper
 from bigdemog.simulation.tally import Tally, bin_of, histogram
 
 # A batch has enough cells for NumPy to be efficient and few enough for the cache, and a long job has several.
@@ -31,6 +33,21 @@ def stepper(core: Core) -> Stepper:
     if core.fluctuating:
         raise InputError("covariances alone do not say how to draw a year. Give drivers, or an Environment axis.")
     return core.shared("stepper", lambda: Stepper(core))
+
+
+def cycles(core: Core) -> list[str]:
+    """The environments that go round in a fixed order."""
+    axes = core.space.environments.items()
+    return [name for name, axis in axes if axis.chain.count_nonzero() == axis.size and axis.stationary.max() < 1 - 1e-9]
+
+
+def check_averaging(core: Core, environment: Any) -> None:
+    """Without environmental noise, environments are averaged if any of them is random."""
+    if stepper(core).years.is_random:
+        if environment is not None:
+            raise InputError("a first environment is named, but random environments are averaged here. Leave it out.")
+        for name in cycles(core):
+            warn(f"the cycle of {name} is averaged with the random environments. To follow it, hold those still.")
 
 
 def initial(core: Core, n0: Any, whole: bool) -> tuple[Array, Array]:
@@ -92,13 +109,12 @@ class Job:
         stepper(core)
         if number(threshold, "threshold") < 0:
             raise InputError(f"threshold is {threshold}. Give at least 0.")
-        if environment is not None and not environmental:
-            raise InputError(
-                "a first environment is named, but environmental noise is off. Leave out one or the other."
-            )
+        if not environmental:
+            check_averaging(core, environment)
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole_number(seed, "seed", least=0)
         first, mix = (first_environment(Calculus(core), each).ravel() for each in (environment, None))
         sizes = whole_number(steps, "steps", least=0), whole_number(replicates, "replicates")
+        memory.require(100.0 * sizes[0], f"a simulation of {sizes[0]:,} steps", "Simulate fewer.")
         return cls(
             model, *initial(core, n0, demographic), first, mix, *sizes, seed, float(threshold), environmental, summary
         )
@@ -130,18 +146,18 @@ class Job:
         years = _DrivenYears(self, weather, runs)
         environment = step.years.first(weather, self.first, runs)
         totals, worth = cells.totals(runs), np.full(runs, self.first_worth)
+        # A user's rule may bring immigrants. And a cycle or a fixed sequence is no noise, so it is always followed.
+        may_refill, followed = any(map(callable, core.dynamics.rules)), self.environmental or not step.years.is_random
         for time in range(self.steps + 1):
             recorder.record(time, living, totals, worth)
-            if not totals.all():
+            if not (totals.all() or may_refill):
                 cells = cells._replace(run=(np.cumsum(totals > 0) - 1)[cells.run])
                 living = living[totals > 0]
             if time == self.steps or not len(living):
                 break
             with located(f"step {time + 1}"):
                 values = years.next(living)
-                cells = step(
-                    cells, len(living), environment[living] if self.environmental else self.mix, values, chance
-                )
+                cells = step(cells, len(living), environment[living] if followed else self.mix, values, chance)
             totals = cells.totals(len(living))
             if self.worth is not None:
                 states = cells.state + step.offsets[environment[living]][cells.run]

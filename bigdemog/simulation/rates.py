@@ -49,12 +49,22 @@ class CellRate:
     def _is_right(self, way: _Way, core: Core) -> bool:
         """A function that is not elementwise, or that takes only single numbers, must be run once per replicate."""
         run, state = np.arange(21) % 3, np.linspace(0, self._space.size - 1, 21).astype(int)
-        year = {
-            name: core.dynamics.reference[name] * np.array([1, 0.9, 0.75]) + [0, 0.01, 0.03] for name in self._changing
-        }
-        with suppress(InputError, ValueError, TypeError, IndexError):
-            return np.allclose(way(run, state, year), self._run_by_run(run, state, year), 1e-12, 0, equal_nan=True)
-        return False
+        reference = core.dynamics.reference
+        near = {name: reference[name] * np.array([1, 0.9, 0.75]) + [0, 0.01, 0.03] for name in self._changing}
+        # Values far apart show a test such as np.any(population > 100), wherever its threshold lies.
+        far = {name: np.array([0 if name in core.dynamics.totals else -1e12, 1e12, reference[name]]) for name in near}
+
+        def agrees(year: Year) -> bool | None:
+            found = []
+            for each in (way, self._run_by_run):
+                with (
+                    suppress(InputError, ValueError, TypeError, IndexError, ArithmeticError),
+                    np.errstate(all="ignore"),
+                ):
+                    found.append(each(run, state, year))
+            return len(found) == 2 and np.allclose(found[0], found[1], 1e-12, 0, equal_nan=True) if found else None
+
+        return bool(agrees(near)) and agrees(far) is not False
 
     def _evaluate(self, changing: Mapping[str, Array], axes: Mapping[str, Array]) -> Array:
         assert self._quantity.formula is not None

@@ -76,7 +76,10 @@ def fill(core: Core, rule: Vacancies, cells: Cells, year: Year, runs: int, chanc
 
 
 def by_function(core: Core, rule: Formula, cells: Cells, year: Year, runs: int, chance: Expected) -> Cells:
-    """The rule gets, and returns, counts with one dimension for the replicates and one for each individual axis."""
+    """The rule gets, and returns, counts with one dimension for the replicates and one for each individual axis.
+
+    The cells that come of it are in the first state of every environment.
+    """
     space = core.space
     memory.require(24.0 * runs * space.size, "a table of survivors for a rule", "Use Ceiling or Vacancies.")
     order = space.to_user(np.arange(space.size).reshape(space.shape)).transpose(
@@ -91,11 +94,10 @@ def by_function(core: Core, rule: Formula, cells: Cells, year: Year, runs: int, 
             f"a rule returns the shape {counts.shape}. Return counts of the shape it got, {(runs, *shape)}."
         )
     found = Cells.of_table(counts.reshape(runs, -1))
-    # Each replicate keeps its environment.
-    state = order.reshape(-1, prod(shape))[table.any(axis=2).argmax(axis=1)[found.run], found.state]
-    fault = ~np.isfinite(found.count) | ((found.count < 0) | (found.count != np.rint(found.count))) & (
-        chance.rng is not None
-    )
+    state = order.reshape(-1, prod(shape))[0, found.state]
+    # Without noise, the differences that give a Jacobian step a little below zero.
+    least = 0 if chance.rng else -1e-3 * (np.abs(table).sum(axis=(1, 2))[found.run] + 1e-3)
+    fault = ~(found.count >= least) | np.isinf(found.count) | (found.count != np.rint(found.count)) & bool(chance.rng)
     refuse(
         space, fault, state, found.count, "a rule returns an impossible count", "Return whole numbers of at least 0."
     )

@@ -23,7 +23,7 @@ from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.parallel import spread
 from bigdemog.simulation import estimates
 from bigdemog.simulation.cells import look_up
-from bigdemog.simulation.job import Job
+from bigdemog.simulation.job import Job, stepper
 from bigdemog.simulation.tally import Tally, added, size_of
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def valued(job: Job) -> Job:
     core = core_of(job.model)
     years = shared_years(Calculus(core))
     now = (job.first.reshape(years.mix.shape) * years.now).sum(axis=years.environments, keepdims=True)
-    worth = np.array(years.v if job.environmental else years.mean_v)
+    worth = np.array(years.v if job.environmental or not stepper(core).years.is_random else years.mean_v)
     return replace(job, worth=worth, first_worth=float(job.count @ look_up(core.space, now, job.state)))
 
 
@@ -144,7 +144,7 @@ class Simulation(Displayed):
         return np.where(fallen.any(axis=1), fallen.argmax(axis=1), self.steps + 1)
 
     def _extinctions(self, threshold: float | None, of: str) -> Array:
-        if threshold in (None, self.threshold) and of == "totals":
+        if (threshold is None or number(threshold, "threshold") == self.threshold) and of == "totals":
             return self._tally.extinctions
         return np.bincount(self._first_falls(threshold, of), minlength=self.steps + 2)[:-1]
 
@@ -240,13 +240,14 @@ def simulate(
     seed
         The same seed gives the same result, however the work is spread. The default draws one.
     threshold
-        A replicate is extinct once its total is no more than this. It runs on until none are left.
+        A replicate is extinct once its total is no more than this. It still runs on.
     environment
         The first environment. The default draws it from the stationary mix.
     demographic
         If false, counts follow their expectations, and are real numbers.
     environmental
-        If false, rates are their means over the stationary mix, and each driver is at its mean.
+        If false, rates are their means over the stationary mix, and each driver is at its mean. A cycle or a
+        fixed sequence is still followed.
     summary
         Keep no single replicates, so that memory does not grow with their number.
     workers, client

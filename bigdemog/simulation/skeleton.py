@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import NoConvergence, newton_krylov
+from scipy.optimize import NoConvergence, brentq, newton_krylov
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from bigdemog import memory
@@ -21,12 +21,13 @@ from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.simulation.cells import Cells
 from bigdemog.simulation.chance import Expected
-from bigdemog.simulation.job import stepper
+from bigdemog.simulation.job import check_averaging, cycles, stepper
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
 _ROUNDS, _STEPS_IN_A_ROUND = 12, 40
+_MOST_DOUBLINGS = 20
 _DENSE_JACOBIAN = 150
 _SETTLED = 1e-11
 
@@ -44,10 +45,11 @@ class _Map:
         self._states = np.arange(space.size).reshape(space.shape)[tuple(map(slice, self.shape))].ravel()
         self.size = len(self._states)
 
-    def many(self, rows: Array) -> Array:
+    def many(self, rows: Array, environments: Array | None = None) -> Array:
         cells = Cells.of_table(rows)
         cells = cells._replace(state=self._states[cells.state])
-        after = self._step(cells, len(rows), self.mix.ravel(), self.core.dynamics.drivers.at_mean, Expected())
+        met = self.mix.ravel() if environments is None else environments
+        after = self._step(cells, len(rows), met, self.core.dynamics.drivers.at_mean, Expected())
         return (
             after._replace(state=np.searchsorted(self._states, after.state)).dense(len(rows), self.size).astype(float)
         )
@@ -64,14 +66,24 @@ class _Map:
         )
 
 
-def project(model: Model, n0: Any, steps: int) -> DataArray:
-    """The counts by state at times 0 … `steps`, without noise of either kind. `n0` is as for `simulate`."""
+def project(model: Model, n0: Any, steps: int, *, environment: Any = None) -> DataArray:
+    """The counts by state at times 0 … `steps`, without noise of either kind. `n0` is as for `simulate`.
+
+    A cycle or a fixed sequence is followed from `environment`; by default, the result is the mean over the stationary
+    mix of starts.
+    """
     step, steps = _Map(model), whole_number(steps, "steps", least=0)
     memory.require(24.0 * step.size * steps, f"{steps:,} steps of {step.size:,} states", "Use simulate() for totals.")
-    rows = [counts(step.core.space, n0).ravel()]
+    check_averaging(step.core, environment)
+    years, first = stepper(step.core).years, first_environment(Calculus(step.core), environment).ravel()
+    shares, now = (np.ones(1), None) if years.is_random else (first[first > 0], np.flatnonzero(first))
+    n = np.tile(counts(step.core.space, n0).ravel(), (len(shares), 1))
+    rows = [n[0]]
     for time in range(1, steps + 1):
         with located(f"step {time}"):
-            rows.append(step(rows[-1]))
+            n = step.many(n, now)
+        rows.append(shares @ n)
+        now = None if now is None else years.chain.indices[now]
     return step.labelled(np.array(rows), time=np.arange(steps + 1))
 
 
@@ -92,6 +104,22 @@ def _polished(step: _Map, guess: Array) -> Array | None:
     return None
 
 
+def _hastened(step: _Map, n: Array) -> Array:
+    """A population whose structure has settled, scaled to where its slow growth or decline ends, if that is near."""
+    after = step(n)
+    if not np.abs(after / (after.sum() or 1) - n / n.sum()).sum() < 1e-3:
+        return n
+
+    def growing(log_scale: float) -> float:
+        return float(step(n * 2**log_scale).sum() / (n.sum() * 2**log_scale) - 1)
+
+    sign = int(np.sign(round(growing(0), 12)))
+    for doublings in range(1, _MOST_DOUBLINGS + 1) if sign else ():
+        if sign * growing(sign * doublings) <= 0:
+            return np.asarray(n * 2 ** brentq(growing, sign * (doublings - 1), sign * doublings))
+    return n * 2.0 ** (sign * _MOST_DOUBLINGS)
+
+
 def _fixed_point(step: _Map, n: Array) -> Array:
     """Damped steps, whose mean lies near the equilibrium even if they cycle, until Newton's method takes over."""
     start = n.sum()
@@ -108,6 +136,7 @@ def _fixed_point(step: _Map, n: Array) -> Array:
                 )
         if (found := _polished(step, mean)) is not None:
             return found
+        n = _hastened(step, n) if round_ >= 2 else n
     raise ConvergenceError("no equilibrium was found. Start from other counts, or look at project().")
 
 
@@ -155,6 +184,8 @@ class Equilibrium(Displayed):
     def model(self) -> Model:
         """The linear model with every total held at its value here, for the other analyses."""
         step, n = self._step, self._n.reshape(self._step.shape)
+        if step.core.dynamics.rules:
+            warn("the linear model has no rules of regulation, so it need not stand still at this equilibrium.")
         return self._model.frozen(
             **{name: np.sum(step.mix * n * each) for name, each in step.core.dynamics.totals.items()}
         )
@@ -172,7 +203,12 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     step = _Map(model)
     if not (step.core.dynamics.totals or step.core.dynamics.rules):
         raise InputError("no rate depends on current numbers, so there is no equilibrium. Use growth().")
+    for name in cycles(step.core):
+        raise InputError(
+            f"{name} goes round a cycle, so numbers do not stand still. Use project(), or with_environment()."
+        )
     start = np.ones(step.size) if n0 is None else counts(step.core.space, n0).ravel()
+    start = start if start.any() else step(start)
     n = _fixed_point(step, start) if start.any() else start
     if not n.any():
         warn("the population dies out from this start, so the equilibrium is extinction. A larger n0 may find another.")

@@ -10,79 +10,17 @@ import numpy as np
 from bigdemog.analyses.randomness import Years
 from bigdemog.analyses.shared_years import within_year
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Ages
-from bigdemog.model.core import PRINTING_ERROR, ROUNDING_ERROR, Core
-from bigdemog.model.laws import LAWS, divided
-from bigdemog.model.pathway import Pathway
+from bigdemog.model.core import PRINTING_ERROR, Core
+from bigdemog.model.laws import divided
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.operators.assembly import strides
 from bigdemog.simulation import rules
+from bigdemog.simulation.births import FEWER_STEPS, MOST_INDIVIDUALS, OVERFLOW, Births, MeanYear
 from bigdemog.simulation.cells import Cells, joined, look_up, merged, position
 from bigdemog.simulation.chance import Expected
-from bigdemog.simulation.rates import CellRate, Year, refuse
+from bigdemog.simulation.rates import Year, refuse
 from bigdemog.simulation.routes import Route
-
-#: Whole numbers are exact in double precision up to 9e15.
-MOST_INDIVIDUALS = 1e15
-
-
-class _Births:
-    """One kernel of reproduction, with its law and its tie to survival."""
-
-    def __init__(self, core: Core, pathway: Pathway) -> None:
-        offspring = pathway.offspring
-        assert offspring is not None and offspring.law is not None
-        self._space, self._offspring, self._law = core.space, offspring, LAWS[offspring.law]
-        self.route, least = Route(core, pathway), self._law.needs | self._law.takes
-        self._arguments = {name: CellRate(core, each, least[name]) for name, each in offspring._arguments.items()}
-        self._probability = offspring._probability and CellRate(core, offspring._probability, 0)
-
-    def __call__(self, cells: Cells, alive: Array, s: Any, year: Year, runs: int, chance: Expected) -> Cells:
-        plan, at = self.route.plan(cells, year, runs, chance), (cells.run, cells.state, year)
-        with located(self.route.name):
-            p, tie = self._probability(*at) if self._probability else 1.0, self._offspring.breeding
-            fault = p + s if tie == "fatal" else p
-            refuse(
-                self._space,
-                fault > 1 + ROUNDING_ERROR,
-                cells.state,
-                fault,
-                "the chance of breeding is too high",
-                "Lower it.",
-            )
-            if tie == "fatal":
-                breeders = chance.thin(cells.count - alive, divided(p, 1 - s))
-            else:
-                breeders, p = (chance.thin(alive, p), p * s) if tie == "survivors" else (chance.thin(cells.count, p), p)
-            remedy = "Multiply fecundity by the chance of breeding."
-            refuse(
-                self._space,
-                bool(np.min(p, initial=1) <= 0) and (p <= 0) & (plan.mean > 0),
-                cells.state,
-                plan.mean,
-                "there are offspring but no breeders",
-                remedy,
-            )
-            mean = np.broadcast_to(plan.mean if np.ndim(p) == 0 and p == 1 else divided(plan.mean, p), breeders.shape)
-            some = np.flatnonzero((mean > 0) & (breeders != 0))
-            arguments = {name: each(cells.run[some], cells.state[some], year) for name, each in self._arguments.items()}
-            law, breeders = self._law(mean[some], **arguments), breeders[some]
-            if chance.rng is not None:
-                if self._offspring._covariance:
-                    raise InputError(
-                        'a covariance does not say how to draw offspring. Use breeding="survivors" or "fatal".'
-                    )
-                if faults := law.faults(whole=True):
-                    refuse(
-                        self._space, faults[0], cells.state[some], law.mean, "a breeder's mean is impossible", faults[1]
-                    )
-                expected = law.mean * breeders
-                refuse(self._space, expected > MOST_INDIVIDUALS, cells.state[some], expected, _OVERFLOW, _FEWER_STEPS)
-        return plan.send(some, chance.offspring(law, breeders), chance)
-
-
-_OVERFLOW, _FEWER_STEPS = "the population overflows", "Simulate fewer steps, or add a Ceiling."
 
 
 class Stepper:
@@ -99,7 +37,7 @@ class Stepper:
             (Route(core, each), [space.index(name) for name in ages if name in each.held]) for each in held
         ]
         births = [
-            (_Births(core, each), each.origin in core.after_survival) for each in within_year(core, core.reproduction)
+            (Births(core, each), each.origin in core.after_survival) for each in within_year(core, core.reproduction)
         ]
         self._before, self._after = ([each for each, late in births if late == wanted] for wanted in (False, True))
         self.years = Years(space)
@@ -150,6 +88,26 @@ class Stepper:
         owner, entry, count = chance.scatter(cells.count, start, start + len(environment), running)
         return Cells(cells.run[owner], cells.state[owner] + self.offsets[entry], count)
 
+    def _without_environment(self, cells: Cells) -> Cells:
+        space = self._core.space
+        for axis in map(space.index, space.environments):
+            cells = cells._replace(state=cells.state - position(space, cells.state, axis) * strides(space.shape)[axis])
+        return cells
+
+    def _mean_year(self, mix: Array, year: Year, runs: int, chance: Expected) -> MeanYear | None:
+        if mix.dtype.kind == "i" or chance.rng is None or len(met := np.flatnonzero(mix)) == 1:
+            return None
+
+        def in_each(cells: Cells) -> Cells:
+            run, state, count = (np.repeat(each, len(met)) for each in self._without_environment(cells))
+            return Cells(run, state + np.tile(self.offsets[met], len(cells.run)), count)
+
+        return MeanYear(
+            mix[met],
+            in_each,
+            lambda cells: sum(route.plan(cells, year, runs, chance).mean for route, _ in self._survival),
+        )
+
     def __call__(
         self, cells: Cells, runs: int, environment: Array, drivers: Mapping[str, Any], chance: Expected
     ) -> Cells:
@@ -161,29 +119,29 @@ class Stepper:
                 runs, weights.flat[0] if weights.size == 1 else look_up(space, weights, cells.state)
             )
         parts, alive, s = self._survivors(cells, year, runs, chance)
-        young = [births(cells, alive, s, year, runs, chance) for births in self._before]
+        mean_year = self._mean_year(environment, year, runs, chance)
+        young = [births(cells, alive, s, year, runs, chance, mean_year) for births in self._before]
         on_survivors = [rule for rule in core.dynamics.rules if not isinstance(rule, Ceiling)]
         if on_survivors or self._after:
-            survivors = joined(parts)
+            survivors, mean_year = joined(parts), mean_year and mean_year._replace(survival=lambda cells: 1)
             for rule in on_survivors:
-                apply: Any = rules.fill if isinstance(rule, Vacancies) else rules.by_function
-                survivors = apply(core, rule, survivors, year, runs, chance)
-            parts = [
-                survivors,
-                *(births(survivors, survivors.count, 1.0, year, runs, chance) for births in self._after),
-            ]
+                if isinstance(rule, Vacancies):
+                    survivors = rules.fill(core, rule, survivors, year, runs, chance)
+                else:
+                    ruled = rules.by_function(core, rule, survivors, year, runs, chance)
+                    survivors = self._in_environment(ruled, environment, chance)
+            late = (births(survivors, survivors.count, 1.0, year, runs, chance, mean_year) for births in self._after)
+            parts = [survivors, *late]
         cells = joined([*parts, *young])
         for ceiling in (rule for rule in core.dynamics.rules if isinstance(rule, Ceiling)):
             cells = rules.cap(core, ceiling, cells, year, runs, chance)
-        for axis in map(space.index, space.environments):
-            cells = cells._replace(state=cells.state - position(space, cells.state, axis) * strides(space.shape)[axis])
-        cells = merged([cells], runs, space.size)
+        cells = merged([self._without_environment(cells)], runs, space.size)
         refuse(
             space,
             ~(np.abs(cells.count) <= (MOST_INDIVIDUALS if chance.rng else 1e300)),
             cells.state,
             cells.count,
-            _OVERFLOW,
-            _FEWER_STEPS,
+            OVERFLOW,
+            FEWER_STEPS,
         )
         return cells

@@ -128,3 +128,37 @@ def test_the_command_checks_a_model(capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["structure"]["is_primitive"]
     assert found["eviction"]["worst"] > 0
+
+
+def test_refinement_is_not_fooled_by_a_threshold_near_an_edge():
+    def plant(mesh):
+        survival = bd.Kernel("logistic(z - 1)", z=bd.Normal("1 + 0.8 * z", 0.3))
+        return bd.Model(
+            {"z": mesh}, survival=survival, reproduction=bd.Kernel("0.3 * z * (z > 2.51)", z=bd.Normal(1, 0.3))
+        )
+
+    exact = bd.refine(plant(bd.Mesh.from_edges([0, 2.51, 5, 7.5, 10]).with_cells(52)))
+    assert_allclose(exact.value, 1.1677199, 1e-5)
+    with pytest.warns(bd.BigdemogWarning, match="edge at the threshold"):
+        found = bd.refine(plant(bd.Mesh(0, 10, 50)))
+    assert 1e-4 < abs(found.value - exact.value) < found.error
+    with pytest.raises(bd.BigdemogError, match="Give a function"):
+        bd.refine(exact.model, 1e-3)
+
+
+@pytest.mark.parametrize(("eviction", "move"), [("truncate", bd.Gamma(0.5, 1)), ("none", bd.Beta(0.5, 0.5, 0, 5))])
+def test_nodes_that_miss_a_pole_are_reported(eviction, move):
+    def rate(rule):
+        mesh = bd.Mesh(0, 5, 50, rule, eviction)
+        return bd.growth(
+            bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=move), reproduction=bd.Kernel(0.2, z=move))
+        ).rate
+
+    with pytest.warns(bd.BigdemogWarning, match="miss the shape"):
+        rate("midpoint")
+    assert_allclose(rate("cdf"), 1.1)
+
+
+def test_a_model_with_no_matrix_can_be_checked(capsys):
+    assert main(["check", "oystercatcher"]) == 0
+    assert "only its rates are checked" in capsys.readouterr().out

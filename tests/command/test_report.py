@@ -37,7 +37,7 @@ class Page(HTMLParser):
 
 def test_a_report_has_each_result_with_its_meaning(tmp_path, capsys):
     path = tmp_path / "out.html"
-    flags = ["--n0", "2", "--start", "stage=seedling", "--sensitivity", "--json"]
+    flags = ["--n0", "0.01", "--start", "stage=seedling", "--sensitivity", "--json"]
     assert main(["analyze", "fire_plant", "--report", str(path), *flags]) == 0
     printed, page = json.loads(capsys.readouterr().out), Page(path)
     for analysis in MEANINGS.keys() - {"refinement", "variance_components"}:
