@@ -63,6 +63,7 @@ __all__ = [
     "read_table",
     "refine",
     "renewal",
+    "report",
     "save",
     "scan",
     "simulate",
@@ -144,6 +145,7 @@ _HOMES = {
     "simulate": "simulation.simulation",
     "equilibrium": "simulation.skeleton",
     "project": "simulation.skeleton",
+    "report": "summary.reporting",
 }
 
 if TYPE_CHECKING:
@@ -204,6 +206,7 @@ if TYPE_CHECKING:
     from bigdemog.simulation.climate import climate_sensitivity
     from bigdemog.simulation.simulation import simulate
     from bigdemog.simulation.skeleton import equilibrium, project
+    from bigdemog.summary.reporting import report
 else:
 
     def __getattr__(name: str) -> object:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 
 class BigdemogError(Exception):
@@ -66,3 +67,19 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BigdemogWarning)
         yield
+
+
+@contextmanager
+def collected(tell: Callable[[str], None] = lambda message: None) -> Iterator[list[str]]:
+    """Gather each distinct warning as text, in place of showing it."""
+    seen: list[str] = []
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            tell(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BigdemogWarning)
+        warnings.showwarning = show
+        yield seen

@@ -9,12 +9,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 from bigdemog.command.matrices import matrix_model
-from bigdemog.errors import BigdemogWarning, InputError, unknown
+from bigdemog.errors import InputError, collected, unknown
 from bigdemog.files import gallery
 from bigdemog.files.matrix_files import ENDINGS
 from bigdemog.files.model_file import read_model
@@ -74,17 +74,6 @@ def _label_on(axis: Axis | None, text: str) -> Any:
     return text.strip()
 
 
-@contextmanager
-def reported_warnings() -> Iterator[list[str]]:
+def reported_warnings() -> AbstractContextManager[list[str]]:
     """Print each distinct warning once, plainly, and collect them."""
-    seen: list[str] = []
-
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in seen:
-            seen.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", BigdemogWarning)
-        warnings.showwarning = show
-        yield seen
+    return collected(lambda message: print(f"warning: {message}", file=sys.stderr))

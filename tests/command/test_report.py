@@ -8,7 +8,7 @@ import pytest
 
 import bigdemog as bd
 from bigdemog.command.main import main
-from bigdemog.command.report.meanings import MEANINGS
+from bigdemog.summary.meanings import MEANINGS
 from bigdemog.files import gallery
 from bigdemog.progress import waiting
 
@@ -95,3 +95,12 @@ def test_long_work_shows_signs_of_life(monkeypatch, capsys):
                 break
             time.sleep(0.01)
     assert printed.err.startswith("Growth: ") and not printed.out
+
+
+def test_a_report_from_python_has_the_warnings_of_building_the_model(tmp_path):
+    with pytest.warns(bd.BigdemogWarning, match="too wide"):
+        model = bd.Model({"z": bd.Mesh(0, 9, 9)}, survival=bd.Kernel(lambda z: 0.5 + 0 * z, z=bd.Normal(4, 0.3)))
+    with pytest.warns(bd.BigdemogWarning, match="too wide"):
+        bd.report(model, tmp_path / "m.html", {"z": 4}, only=["longevity"])
+    text = Page(tmp_path / "m.html").text
+    assert "too wide" in text and "Longevity in steps (z=4)\n" in text and "mean\n2\n" in text

@@ -1,4 +1,4 @@
-"""`--sensitivity`: the parameters, ranked by their effect on each main outcome."""
+"""The parameters, ranked by their effect on each main outcome."""
 
 from __future__ import annotations
 

@@ -11,10 +11,11 @@ from typing import Any
 
 from bigdemog import __version__
 from bigdemog.analyses.growth import growth
-from bigdemog.command import ranking
-from bigdemog.command.output import Section, for_text
-from bigdemog.command.report import figures
-from bigdemog.command.report.meanings import MEANINGS
+from bigdemog.summary import ranking
+from bigdemog.summary.section import for_text
+from bigdemog.summary.summary import Summary
+from bigdemog.summary import figures
+from bigdemog.summary.meanings import MEANINGS
 from bigdemog.display import html_table, label_of
 from bigdemog.errors import BigdemogError
 from bigdemog.files.atomic import replacing
@@ -86,16 +87,10 @@ def _accuracy(model: Model, results: Mapping[str, Any]) -> str:
     return f"<h2>Accuracy</h2>{html_table(rows)}<p>{note}</p>"
 
 
-def write(
-    options: argparse.Namespace,
-    model: Model,
-    sections: Mapping[str, Section],
-    results: Mapping[str, Any],
-    errors: Mapping[str, str],
-    warned: list[str],
-) -> None:
+def page(summary: Summary, warned: list[str], title: str) -> str:
     """`warned` may grow while the figures are drawn, so it is read last."""
-    title, (about, rows) = model.name or Path(options.model).name, model._shown()
+    model, sections, results, errors = summary.model, summary.sections, summary.results, summary.errors
+    about, rows = model._shown()
     parts = ["<h2>The model</h2>", html_table([row for row in rows if row[0] in model.axes], about)]
     if model.parameters:
         values = [
@@ -111,7 +106,7 @@ def write(
         else:
             parts += [
                 *_tables(name, results[name]),
-                _figures(figures.of_result(model, name, section.result, options.n0)),
+                _figures(figures.of_result(model, name, section.result, summary.request.n0)),
             ]
     if "sensitivity" in results:
         parts.append(
@@ -121,14 +116,12 @@ def write(
         parts += [html_table(rows, path, ranking.HEADER) for path, rows in ranking.tables(results["sensitivity"])]
     parts.append(_accuracy(model, results))
     notices = [*(f"{label_of(name)} has no result: {error}" for name, error in errors.items()), *warned]
-    page = f"""<!DOCTYPE html>
+    return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1><p>Time is in steps of the model: its projection interval.</p>
 <h2>Warnings</h2>{"".join(map(_notice, notices)) or "<p>There are none.</p>"}
 {chr(10).join(parts)}
-<footer>Made by bigdemog {__version__} from {escape(Path(options.model).name)}.</footer></body></html>
+<footer>Made by bigdemog {__version__}.</footer></body></html>
 """
-    with replacing(Path(options.report)) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -1,8 +1,8 @@
-"""The analyses that `bigdemog analyze` runs on a model."""
+"""The analyses that apply to a model, and their results."""
 
 from __future__ import annotations
 
-import argparse
+from functools import partial
 from collections.abc import Callable
 from typing import Any
 
@@ -21,8 +21,12 @@ from bigdemog.analyses.start import Start
 from bigdemog.analyses.stochastic_growth import stochastic_growth
 from bigdemog.analyses.structure import spectrum
 from bigdemog.analyses.transients import transients
-from bigdemog.command.models import label_from
-from bigdemog.command.output import Section
+from bigdemog.summary.section import Section, evaluated
+from bigdemog.summary import ranking
+from bigdemog.progress import waiting
+from bigdemog.model.inputs import brief
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 from bigdemog.errors import unknown, warn
 from bigdemog.model.axes import Labelled
 from bigdemog.model.model import Model, core_of
@@ -30,36 +34,38 @@ from bigdemog.model.model import Model, core_of
 _QUICK = 700
 
 
-def _risk(options: argparse.Namespace) -> Callable[[Diffusion], dict[str, Any]]:
-    def fields(result: Diffusion) -> dict[str, Any]:
-        if options.n0 is None:
-            return {}
-        return {
-            "extinction_probability": result.extinction_probability(options.n0),
-            "median_extinction_time": result.extinction_quantile(options.n0),
-        }
-
-    return fields
+class Request(NamedTuple):
+    start: Any = None
+    by: str | Sequence[str] | None = None
+    n0: float | None = None
+    only: str | Sequence[str] | None = None
+    sensitivity: bool = False
 
 
-def _start(model: Model, texts: list[str]) -> dict[str, Any] | None:
-    start = {name: label_from(model, name, label) for name, _, label in (text.partition("=") for text in texts)}
-    Start(core_of(model, split=False).space, start)
-    return start or None
+def _risk(n0: float | None, result: Diffusion) -> dict[str, Any]:
+    if n0 is None:
+        return {}
+    return {"extinction_probability": result.extinction_probability(n0), "median_extinction_time": result.extinction_quantile(n0)}
 
 
-def _groups(model: Model, given: list[str]) -> tuple[str, ...]:
+def _cohort(start: Any) -> str:
+    if isinstance(start, Mapping):
+        return ", ".join(f"{name}={each if isinstance(each, str) else brief(each)}" for name, each in start.items())
+    return "newborns" if start is None else "the start given"
+
+
+def _groups(model: Model, given: str | Sequence[str] | None) -> tuple[str, ...]:
     """The axes to split variance by: by default the environments, and the classes beside a first axis."""
     space = core_of(model, split=False).space
     if given:
-        return axis_names(space, given, "--by")
+        return axis_names(space, given, "by")
     later = [name for name, axis in list(model.axes.items())[1:] if isinstance(axis, Labelled) and name != "stage"]
     return tuple(name for name in model.axes if name in later or name in space.environments)
 
 
-def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
-    start, by = _start(model, options.start), _groups(model, options.by)
-    cohort = ", ".join(options.start) or "newborns"
+def sections(model: Model, request: Request) -> dict[str, Section]:
+    start, by, cohort = request.start, _groups(model, request.by), _cohort(request.start)
+    Start(core_of(model, split=False).space, start)
     every = {
         "growth": Section("Growth", lambda: growth(model)),
         "renewal": Section("Renewal", lambda: renewal(model, start=start)),
@@ -78,23 +84,36 @@ def sections(model: Model, options: argparse.Namespace) -> dict[str, Section]:
         "demographic_variance": Section("Demographic variance", lambda: demographic_variance(model)),
         "environmental_variance": Section("Environmental variance", lambda: environmental_variance(model)),
         "stochastic_growth": Section("Stochastic growth", lambda: stochastic_growth(model)),
-        "diffusion": Section("Diffusion, on the log scale", lambda: diffusion(model), _risk(options)),
+        "diffusion": Section("Diffusion, on the log scale", lambda: diffusion(model), partial(_risk, request.n0)),
     }
-    if not options.only:
+    if not request.only:
         core = core_of(model, split=False)
         if core.is_whole:
-            warn("with A alone, only growth and convergence are given. For the rest, give U and --F, or --fertility.")
-            return {name: every[name] for name in ("growth", "spectrum", *(["transients"] if start else []))}
+            warn("with A alone, only growth and convergence are given. For the rest, give U and F, or say which entries are fertility.")
+            return {name: every[name] for name in ("growth", "spectrum", *([] if start is None else ["transients"]))}
         varies = bool(core.space.environments or core.fluctuating)
         breeds = bool(core.F.column_sums.any())
-        applies = {"variance_components": bool(by), "maturity": breeds, "transients": bool(start)}
+        applies = {"variance_components": bool(by), "maturity": breeds, "transients": start is not None}
         # On a large model these take far longer than the rest, so they wait to be asked for.
         applies["spectrum"] = model.size <= _QUICK
         applies |= dict.fromkeys(("demographic_variance", "diffusion"), breeds)
         applies |= dict.fromkeys(("environmental_variance", "stochastic_growth"), breeds and varies)
         return {name: section for name, section in every.items() if applies.get(name, True)}
-    names = [name.strip() for name in options.only.split(",")]
+    names = [name.strip() for name in request.only.split(",")] if isinstance(request.only, str) else request.only
     for name in names:
         if name not in every:
             raise unknown("analysis", name, every)
     return {name: every[name] for name in names}
+
+
+class Summary:
+    """The sections asked for, after any that come `first`; the fields of each; and the errors of those that failed."""
+
+    def __init__(self, model: Model, request: Request, first: Mapping[str, Section] | None = None) -> None:
+        self.model, self.request = model, request
+        self.sections = {**(first or {}), **sections(model, request)}
+        self.results, self.errors = evaluated(self.sections)
+        if request.sensitivity:
+            with waiting("Sensitivities"):
+                ranked = {name: ranking.rankings(model, name, self.sections[name].result) for name in self.results}
+            self.results["sensitivity"] = {name: each for name, each in ranked.items() if each}

@@ -1,1 +1,0 @@
-"""`--report`: the results of `bigdemog analyze` as one page that stands alone."""

@@ -1,0 +1,70 @@
+"""`report`: the main results of a model as one web page that stands alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bigdemog.errors import InputError, collected, warn
+from bigdemog.files.atomic import replacing
+from bigdemog.files.packing import as_path
+from bigdemog.model.inputs import number
+from bigdemog.model.model import Model, core_of
+from bigdemog.progress import waiting
+from bigdemog.summary.summary import Request, Summary
+
+
+def checked_path(given: Any) -> Path:
+    """Checked before the work starts, and so that no model or data is written over."""
+    path = as_path(given)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: the report is a web page. Give a name that ends in .html.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}. Make it first.")
+    return path
+
+
+@waiting("The report")
+def write(summary: Summary, warned: list[str], path: Path, source: str) -> None:
+    # Only a report needs matplotlib, which is slow to import.
+    from bigdemog.summary.page import page
+
+    text = page(summary, warned, summary.model.name or source)
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def report(
+    model: Model,
+    path: Any,
+    start: Any = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    n0: float | None = None,
+    only: Sequence[str] | None = None,
+    sensitivity: bool = False,
+) -> None:
+    """Write one web page with the main results, their meaning, figures, every warning, and the solver's accuracy.
+
+    Parameters
+    ----------
+    start
+        Where the cohort starts, as for `longevity`.
+    by
+        The axes to split variance by. The default is the environments, and any classes after the first axis.
+    n0
+        A total reproductive value, to add the diffusion's risk of extinction from it.
+    only
+        The analyses to run, such as ["growth", "longevity"]. The default is all that apply.
+    sensitivity
+        Rank the parameters for each main outcome.
+    """
+    core_of(model, split=False)
+    page, request = checked_path(path), Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity)
+    with collected() as warned:
+        # The model is built again, so that the warnings which building gives are on the page.
+        summary = Summary(model._changed(), request)
+        write(summary, warned, page, page.stem)
+    for message in [*warned, *(f"the report has no {name}: {error}" for name, error in summary.errors.items())]:
+        warn(message)

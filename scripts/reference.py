@@ -1,0 +1,103 @@
+"""Write docs/reference.md from the docstrings: python scripts/reference.py"""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import bigdemog as bd
+from bigdemog.analyses.jacobian import Jacobian
+from bigdemog.analyses.result import Field, Method, Result
+from bigdemog.analyses.sensitivity import Sensitivity
+from bigdemog.analyses.stochastic_growth import SimulatedGrowth
+from bigdemog.derivatives.entries import EntryDerivatives
+from bigdemog.display import Plotted
+from bigdemog.model.axes import Axis
+from bigdemog.model.densities import Distribution
+from bigdemog.model.moves import MoveRule
+from bigdemog.model.projection import Projection
+
+PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
+GROUPS = {"model": "Models", "analyses": "Analyses", "simulation": "Simulation", "files": "Files", "summary": "Reports", "errors": "Errors"}
+INTRODUCTION = """# API reference
+
+<!-- Written by scripts/reference.py from the docstrings. -->
+
+The names on this page, the command and the model-file format are public. A result's class is not imported or built by
+users; its fields stand under the function that returns it.
+"""
+# The engine's own calls on axes and moves.
+_ENGINE = {name for kind in (Axis, MoveRule, Distribution) for name in vars(kind)} - {"values", "labels"}
+_ENGINE |= {"cell_of", "within_cells", "moved_by", "span"}
+
+
+def signature(name: str, function: Any) -> str:
+    found = inspect.signature(function)
+    arguments = [each.replace(annotation=each.empty) for each in found.parameters.values() if each.name != "self"]
+    text = str(found.replace(parameters=arguments, return_annotation=found.empty))
+    return name + re.sub(r"<function (\w+) at \w+>", r"\1", text)
+
+
+def prose(text: str) -> str:
+    return re.sub(r"`[^`]*`|[*|<]", lambda found: found[0] if found[0][0] == "`" else f"&#{ord(found[0])};", " ".join(text.split()))
+
+
+def described(thing: Any) -> Iterator[str]:
+    """A NumPy-style docstring as paragraphs, and a list of its parameters."""
+    text, _, parameters = (inspect.getdoc(thing) or "").split("\nExamples\n")[0].partition("\nParameters\n----------\n")
+    yield from (prose(each) + "\n" for each in text.strip().split("\n\n"))
+    if parameters:
+        yield "".join(f"- `{name}`: {prose(about)}\n" for name, about in re.findall(r"(\S.*)\n((?: .*\n?)+)", parameters))
+
+
+def members(kind: type, leave_out: set[str]) -> Iterator[str]:
+    found = {name: each for base in kind.__mro__[::-1] if "bigdemog" in base.__module__ for name, each in vars(base).items()}
+    rows = []
+    for name, member in found.items():
+        if name.startswith("_") or name in leave_out:
+            continue
+        if isinstance(member, Field | property | cached_property) and member.__doc__:
+            rows.append(f"| `{name}` | {prose(member.__doc__)} |")
+        elif isinstance(member, Method | classmethod) or (inspect.isfunction(member) and member.__doc__):
+            function = member.formula if isinstance(member, Method) else getattr(kind, name)
+            summary = (inspect.getdoc(function) or "").split("\nParameters\n")[0]
+            rows.append(f"| `{signature(name, function)}` | {prose(summary)} |")
+    if rows:
+        yield "\n".join(["| Member | Meaning |", "|---|---|", *rows, ""])
+
+
+def entry(name: str) -> Iterator[str]:
+    thing, common = getattr(bd, name), {*vars(Result), *vars(Plotted)}
+    yield f"### {name}\n"
+    if not (inspect.isclass(thing) and issubclass(thing, Exception)):
+        yield f"`{signature(name, thing)}`\n"
+    yield from described(thing)
+    kind = thing if inspect.isclass(thing) else thing.__globals__.get(thing.__annotations__["return"])
+    if inspect.isclass(kind) and (kind is thing or kind is not bd.Model) and not issubclass(kind, Distribution):
+        yield from members(kind, common | (_ENGINE if issubclass(kind, Axis | MoveRule) else set()))
+
+
+def lines() -> Iterator[str]:
+    yield INTRODUCTION
+    for package, title in GROUPS.items():
+        yield f"## {title}\n"
+        for name in bd.__all__:
+            if getattr(bd, name).__module__.split(".")[1] == package:
+                yield from entry(name)
+    yield "## What results return\n"
+    for kind in (Result, Sensitivity, EntryDerivatives, Jacobian, Projection, SimulatedGrowth):
+        yield f"### {kind.__name__}\n"
+        yield "Every analysis's result has these.\n" if kind is Result else next(described(kind))
+        yield from members(kind, set() if kind is Result else {*vars(Result), *vars(Plotted)})
+
+
+def page() -> str:
+    return "\n".join(lines())
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
