@@ -60,6 +60,7 @@ __all__ = [
     "read_life_table",
     "read_matrices",
     "read_matrix",
+    "read_padrino",
     "read_table",
     "refine",
     "renewal",
@@ -115,6 +116,7 @@ _HOMES = {
     "read_matrix": "files.matrix_files",
     "read_matrices": "files.matrix_files",
     "load": "files.model_file",
+    "read_padrino": "files.padrino.database",
     "save": "files.saving",
     "scan": "files.scan",
     "read_table": "files.tables",
@@ -176,6 +178,7 @@ if TYPE_CHECKING:
     from bigdemog.files.life_tables import read_life_table
     from bigdemog.files.matrix_files import read_matrices, read_matrix
     from bigdemog.files.model_file import load
+    from bigdemog.files.padrino.database import read_padrino
     from bigdemog.files.saving import save
     from bigdemog.files.scan import scan
     from bigdemog.files.tables import read_table

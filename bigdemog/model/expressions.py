@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from bigdemog.model.inputs import brief
 
 MOST_CHARACTERS = 10_000
 MOST_NESTING = 50
+MOST_TERMS = 10_000
 
+_SUM_HEAD = ["name", ",", "number", ","]
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|%%|&&|\|\||[<>=!]=|[-+*/^%<>&|!()\[\],])|(?P<other>\S))"
@@ -30,6 +32,17 @@ class _Token(NamedTuple):
 class _Call(NamedTuple):
     function: Callable[..., Any]
     arguments: int
+
+
+class _Sum(NamedTuple):
+    """The total of a program over `variable` = 1 … `terms`."""
+
+    variable: str
+    terms: int
+    program: list[_Step]
+
+
+_Step = float | str | _Call | _Sum
 
 
 def _real(value: Any) -> Any:
@@ -53,9 +66,9 @@ class _Parser:
     """Precedence climbing. The result is a program in postfix order: numbers, names and calls."""
 
     def __init__(self, text: str) -> None:
-        self.program: list[float | str | _Call] = []
+        self.program: list[_Step] = []
         self._text, self._place, self._depth = text, 0, 0
-        self._tokens = []
+        self._tokens, self._in_sum = [], False
         for match in _TOKEN.finditer(text.rstrip()):
             kind = str(match.lastgroup)
             word = match[kind]
@@ -124,7 +137,25 @@ class _Parser:
             if self._accept("["):
                 self.program.append(_Call(_element, self._list("]") + 1))
 
+    def _sum(self) -> None:
+        head = self._tokens[self._place : self._place + 4]
+        is_well_formed = [each.text if each.kind == "symbol" else each.kind for each in head] == _SUM_HEAD
+        if self._in_sum or not (is_well_formed and float(head[2].text) in range(1, MOST_TERMS + 1)):
+            raise InputError(
+                f"{brief(self._text)} has a sum() of another form than sum(i, n, term). "
+                f"Give a name, a whole number from 1 to {MOST_TERMS:,}, and a term without a sum()."
+            )
+        self._place += len(head)
+        outer, self.program, self._in_sum = self.program, [], True
+        self._expression(0)
+        if not self._accept(")"):
+            raise self._unexpected("an operator or ')'")
+        outer.append(_Sum(head[0].text, int(float(head[2].text)), self.program))
+        self.program, self._in_sum = outer, False
+
     def _call(self, name: str) -> None:
+        if name == "sum":
+            return self._sum()
         if name not in FUNCTIONS:
             raise unknown("function", name, FUNCTIONS)
         function, fewest, most = FUNCTIONS[name]
@@ -133,6 +164,26 @@ class _Parser:
             takes = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise InputError(f"{name}() is given {count} arguments in {brief(self._text)}. It takes {takes}.")
         self.program.append(_Call(function, count))
+
+
+def _names(program: list[_Step]) -> Iterator[str]:
+    for step in program:
+        if isinstance(step, _Sum):
+            yield from (name for name in _names(step.program) if name != step.variable)
+        elif isinstance(step, str):
+            yield step
+
+
+def _run(program: list[_Step], known: Mapping[str, Any]) -> Any:
+    stack: list[Any] = []
+    for step in program:
+        if isinstance(step, _Call):
+            stack[-step.arguments :] = [step.function(*stack[-step.arguments :])]
+        elif isinstance(step, _Sum):
+            stack.append(sum(_run(step.program, {**known, step.variable: i}) for i in np.arange(step.terms) + 1.0))
+        else:
+            stack.append(known[step] if isinstance(step, str) else step)
+    return stack[0]
 
 
 class Expression:
@@ -146,7 +197,7 @@ class Expression:
         #: The definitions that it needs, each after those that it uses.
         self.definitions: dict[str, Expression] = {}
         names: list[str] = []
-        for name in dict.fromkeys(step for step in self._program if isinstance(step, str)):
+        for name in dict.fromkeys(_names(self._program)):
             if definitions and name in definitions:
                 self.definitions |= definitions[name].definitions | {name: definitions[name]}
                 names += definitions[name].names
@@ -165,14 +216,5 @@ class Expression:
     def __call__(self, /, **values: Any) -> Any:
         known = CONSTANTS | {name: _real(value) for name, value in values.items()}
         for name, definition in self.definitions.items():
-            known[name] = definition._run(known)
-        return self._run(known)
-
-    def _run(self, known: Mapping[str, Any]) -> Any:
-        stack: list[Any] = []
-        for step in self._program:
-            if isinstance(step, _Call):
-                stack[-step.arguments :] = [step.function(*stack[-step.arguments :])]
-            else:
-                stack.append(known[step] if isinstance(step, str) else step)
-        return stack[0]
+            known[name] = _run(definition._program, known)
+        return _run(self._program, known)

@@ -89,13 +89,14 @@ CONSTANTS = {"pi": np.pi}
 _MANY = 100
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(np, name)) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt")},
-    **{name: Function(getattr(np, name)) for name in ("abs", "floor", "sin", "cos", "tan", "tanh")},
+    **{name: Function(getattr(np, name)) for name in ("abs", "sign", "floor", "sin", "cos", "tan", "tanh")},
     **dict.fromkeys(("ceil", "ceiling"), Function(np.ceil)),
     **dict.fromkeys(("logistic", "expit", "plogis"), Function(special.expit)),
     **dict.fromkeys(("logit", "qlogis"), Function(special.logit)),
     **dict.fromkeys(("min", "pmin"), Function(lambda *values: reduce(np.minimum, values), 2, _MANY)),
     **dict.fromkeys(("max", "pmax"), Function(lambda *values: reduce(np.maximum, values), 2, _MANY)),
     **dict.fromkeys(("ifelse", "where"), Function(_if_else, 3, 3)),
+    "isnan": Function(lambda value: np.isnan(value) * 1.0),
     "choose": Function(_choose, 2, _MANY),
     "gamma": Function(special.gamma),
     "lgamma": Function(special.gammaln),

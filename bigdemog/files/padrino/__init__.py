@@ -1,0 +1,1 @@
+"""The PADRINO database of integral projection models (Levin et al. 2022)."""

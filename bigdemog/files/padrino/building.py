@@ -1,0 +1,119 @@
+"""One model from its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from bigdemog.errors import InputError, located, unknown, warn
+from bigdemog.files.padrino.kernels import kernel_of
+from bigdemog.files.padrino.levels import chosen_level, kernels_at
+from bigdemog.files.padrino.states import States
+from bigdemog.files.padrino.tables import Records
+from bigdemog.files.padrino.translation import WIDTH, Translation, Vocabulary
+from bigdemog.files.padrino.trees import names_in
+from bigdemog.model.inputs import brief
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.model import Model
+
+_FLAGS = {
+    "has_dd": "density dependence",
+    "has_time_lag": "a time lag",
+    "has_age": "age structure",
+    "is_periodic": "a periodic cycle",
+}
+#: The customary letter of a kernel, and the processes of which it must use one to be taken as such.
+_LETTERS = {"P": {"survival", "growth"}, "F": {"fecundity"}, "C": {"clone", "clonal", "fecundity"}}
+
+
+def _check_kind(records: Records) -> None:
+    about = records["Metadata"][0]
+    for flag, construct in _FLAGS.items():
+        if about.is_true(flag):
+            raise InputError(f"it has {construct} ({flag} in {about.where}), which is not translated. Use bd.Model.")
+    if variables := records["EnvironmentalVariables"]:
+        first = next((each for each in variables if each["env_function"]), variables[0])
+        raise InputError(
+            f"it has a random environment ({first['vr_expr_name']} = {first['env_function'] or '...'} in "
+            f"{first.where}), which is not translated. Use bd.Model with drivers."
+        )
+
+
+def _check_kernels(records: Records) -> None:
+    """A kernel that is lost or doubled would change the result unseen."""
+    names = [each["kernel_id"] for each in records["IpmKernels"]]
+    for place, kernel in enumerate(records["IpmKernels"]):
+        if names[place] in names[:place]:
+            raise InputError(f"{kernel.where}: the kernel {names[place]} stands twice. Remove or rename one.")
+    for rate in records["VitalRateExpr"]:
+        if (users := rate.listed("kernel_id")) and not set(users) & set(names):
+            raise InputError(
+                f"{rate.where} is for the kernel {users[0]}, which IpmKernels.txt lacks. "
+                "Check that the file is not cut short."
+            )
+
+
+def _births(formulas: Mapping[str, Translation]) -> list[str] | None:
+    """The kernels of reproduction, if the name and the vital rates of every kernel agree on its role."""
+    letters = {name: name.split("_")[0] for name in formulas}
+    if all(_LETTERS.get(letters[name], set()) & each.processes for name, each in formulas.items()):
+        return [name for name in formulas if letters[name] != "P"]
+    return None
+
+
+def _stated_births(births: Any, records: Records) -> list[str]:
+    names = [each["kernel_id"] for each in records["IpmKernels"]]
+    if not isinstance(births, Collection):
+        raise InputError(f"births is {brief(births)}. Give a list of kernels from: {', '.join(names)}.")
+    for name in (listed := [births] if isinstance(births, str) else list(births)):
+        if name not in names:
+            raise unknown("kernel", name, names)
+    return listed
+
+
+def _concerns(formulas: Mapping[str, Translation]) -> list[str]:
+    concerns = []
+    for name, each in formulas.items():
+        if each.has_sum:
+            concerns.append(f"{name} has a sum(). As in R, it runs over all pairs of nodes, and not over individuals.")
+        if not each.destination and WIDTH in names_in(each.tree):
+            concerns.append(
+                f"{name} enters a discrete state, yet has the cell width d_{each.start}. "
+                "The factor is kept, so the result is tied to the published mesh."
+            )
+    return concerns
+
+
+def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
+    _check_kind(records)
+    _check_kernels(records)
+    about, indices = records["Metadata"][0], records["ParSetIndices"]
+    level, states = chosen_level(indices, given), States(records)
+    vocabulary = Vocabulary(records, states, level)
+    formulas: dict[str, Translation] = {}
+    kernels: dict[str, Kernel] = {}
+    for record in kernels_at(records["IpmKernels"], indices, level):
+        name = record["kernel_id"]
+        with located(f"kernel {name} ({record.where})"):
+            formula = formulas[name] = Translation(vocabulary, record)
+            kernel = kernel_of(formula)._but(_name=name)
+        kernels[name] = kernel.between(formula.start, formula.end) if len(states.parts) > 1 else kernel
+    concerns = _concerns(formulas)
+    if (births := _births(formulas) if births is None else _stated_births(births, records)) is None:
+        births, kernels = list(kernels), {name: each._but(_is_whole=True) for name, each in kernels.items()}
+        concerns.append(
+            f"the tables do not say which of {', '.join(kernels)} are reproduction, so only the analyses of A apply. "
+            "Name those kernels in births=[...]."
+        )
+    model = Model(
+        {states.name: states.axis},
+        survival=[each for name, each in kernels.items() if name not in births],
+        reproduction=[each for name, each in kernels.items() if name in births],
+        parameters=vocabulary.parameters,
+        name=", ".join(
+            [about["species_accepted"].replace("_", " "), about["ipm_id"], *(f"{k}={v}" for k, v in level.items())]
+        ),
+    )
+    for concern in concerns:
+        warn(f"model {about['ipm_id']}: {concern}")
+    return model
