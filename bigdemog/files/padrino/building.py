@@ -10,8 +10,7 @@ from bigdemog.files.padrino.kernels import kernel_of
 from bigdemog.files.padrino.levels import chosen_level, kernels_at
 from bigdemog.files.padrino.states import States
 from bigdemog.files.padrino.tables import Records
-from bigdemog.files.padrino.translation import WIDTH, Translation, Vocabulary
-from bigdemog.files.padrino.trees import names_in
+from bigdemog.files.padrino.translation import Translation, Vocabulary
 from bigdemog.model.inputs import brief
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.model import Model
@@ -71,19 +70,6 @@ def _stated_births(births: Any, records: Records) -> list[str]:
     return listed
 
 
-def _concerns(formulas: Mapping[str, Translation]) -> list[str]:
-    concerns = []
-    for name, each in formulas.items():
-        if each.has_sum:
-            concerns.append(f"{name} has a sum(). As in R, it runs over all pairs of nodes, and not over individuals.")
-        if not each.destination and WIDTH in names_in(each.tree):
-            concerns.append(
-                f"{name} enters a discrete state, yet has the cell width d_{each.start}. "
-                "The factor is kept, so the result is tied to the published mesh."
-            )
-    return concerns
-
-
 def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
     _check_kind(records)
     _check_kernels(records)
@@ -98,7 +84,8 @@ def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
             formula = formulas[name] = Translation(vocabulary, record)
             kernel = kernel_of(formula)._but(_name=name)
         kernels[name] = kernel.between(formula.start, formula.end) if len(states.parts) > 1 else kernel
-    concerns = _concerns(formulas)
+    concerns = [f"kernel {name}: {concern}" for name, each in formulas.items() for concern in each.concerns]
+    used = {name for each in kernels.values() for name in each._names()}
     if (births := _births(formulas) if births is None else _stated_births(births, records)) is None:
         births, kernels = list(kernels), {name: each._but(_is_whole=True) for name, each in kernels.items()}
         concerns.append(
@@ -109,7 +96,7 @@ def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
         {states.name: states.axis},
         survival=[each for name, each in kernels.items() if name not in births],
         reproduction=[each for name, each in kernels.items() if name in births],
-        parameters=vocabulary.parameters,
+        parameters={name: value for name, value in vocabulary.parameters.items() if name in used},
         name=", ".join(
             [about["species_accepted"].replace("_", " "), about["ipm_id"], *(f"{k}={v}" for k, v in level.items())]
         ),

@@ -9,24 +9,38 @@ import numpy as np
 from bigdemog.errors import InputError
 from bigdemog.files.padrino.distributions import LAWS, as_move, spelled_out
 from bigdemog.files.padrino.translation import WIDTH, Translation
-from bigdemog.files.padrino.trees import Call, Tree, factors, names_in, product, replaced, written
+from bigdemog.files.padrino.trees import Call, Tree, factors, names_in, product, written
 from bigdemog.files.padrino.vectors import MAKERS, entries
-from bigdemog.model.distributions import Beta
+from bigdemog.model.densities import Distribution
+from bigdemog.model.distributions import Beta, Deterministic
+from bigdemog.model.formulas import Formula
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.user_density import Density
 
-
-def _calls(tree: Tree, functions: Any) -> bool:
-    return isinstance(tree, Call) and (
-        tree.function in functions or any(_calls(each, functions) for each in tree.arguments)
-    )
+#: A rate this little below zero is a fitted zero, such as a mean of −4e-15 seeds.
+_ROUNDING = 1e-12
 
 
-def _text(terms: list[Tree], mesh: Mesh | None) -> str:
-    if any(_calls(each, MAKERS) for each in terms):
+def _has_vector(tree: Tree) -> bool:
+    return isinstance(tree, Call) and (tree.function in MAKERS or any(map(_has_vector, tree.arguments)))
+
+
+def _text(terms: list[Tree]) -> str:
+    if any(map(_has_vector, terms)):
         raise InputError("a vector made with c(), rep() or ':' is translated only as a kernel's whole density.")
-    return written(spelled_out(replaced(product(terms), {WIDTH: float(mesh.widths[0])} if mesh else {})))
+    return written(spelled_out(product(terms)))
+
+
+def _values(text: str, formula: Translation) -> Any:
+    return Formula(text)(formula.parameters | ({formula.now: formula.origin.values} if formula.origin else {}))
+
+
+def _rate(terms: list[Tree], formula: Translation) -> str:
+    if -_ROUNDING < (least := np.min(_values(text := _text(terms), formula))) < 0:
+        formula.concerns.append(f"its rate falls to {least:.2g}, which is taken as 0.")
+        return f"max({text}, 0)"
+    return text
 
 
 def _matrix(vector: Call, origin: Mesh | None, mesh: Mesh) -> Any:
@@ -40,33 +54,42 @@ def _matrix(vector: Call, origin: Mesh | None, mesh: Mesh) -> Any:
     return matrix[:, 0] if (matrix == matrix[:, :1]).all() else matrix
 
 
+def _distribution(law: Call, formula: Translation) -> Distribution:
+    if law.function == "Norm" and not np.any(_values(_text([law.arguments[2]]), formula)):
+        formula.concerns.append("a normal distribution has the sd 0, so it is taken as a point at its mean.")
+        return Deterministic(_text([law.arguments[1]]))
+    return as_move(law)
+
+
 def _move(terms: list[Tree], formula: Translation, mesh: Mesh) -> Any:
     if len(terms) == 1 and isinstance(only := terms[0], Call):
         if only.function in MAKERS:
             return _matrix(only, formula.origin, mesh)
-        if only.function in LAWS and only.arguments[0] == formula.next and not _calls(only, MAKERS):
-            law = Call(only.function, *(replaced(each, {WIDTH: float(mesh.widths[0])}) for each in only.arguments))
-            if not any(formula.next in names_in(each) for each in law.arguments[1:]):
-                return as_move(law)
+        first, *others = only.arguments
+        is_plain = not _has_vector(only) and not any(formula.next in names_in(each) for each in others)
+        if only.function in LAWS and first == formula.next and is_plain:
+            return _distribution(only, formula)
     if mesh.eviction != "none":
         raise InputError(
             "its evict_type corrects one distribution of the new state, and the kernel has another formula of that "
             "state. Write the correction into the formula, and set eviction_used to FALSE."
         )
-    return Density(_text(terms, mesh))
+    return Density(_text(terms))
 
 
 def kernel_of(formula: Translation) -> Kernel:
-    terms = list(factors(formula.tree))
-    if not (mesh := formula.destination):
-        return Kernel(_text(terms, formula.origin))
-    # Every move along a mesh brings the width of the cell that it enters.
+    terms, mesh = list(factors(formula.tree)), formula.destination
+    # The factor d_size marks an integral. Our states are counts per cell, so a move into a mesh brings the width of
+    # the cell that it enters, and a sum over the cells that a kernel leaves needs none.
     if WIDTH in terms:
         terms.remove(WIDTH)
-    elif WIDTH in names_in(formula.tree):
-        terms.append(Call("/", 1.0, WIDTH))
-    moving = [each for each in terms if formula.next in names_in(each) or _calls(each, MAKERS)]
+    if any(WIDTH in names_in(each) for each in terms):
+        raise InputError("the cell width d_… is translated only as one factor of the whole kernel. Write it so.")
+    if not mesh:
+        return Kernel(_rate(terms, formula))
+    moving = [each for each in terms if formula.next in names_in(each) or _has_vector(each)]
     rate = [each for each in terms if each not in moving]
     if moving:
-        return Kernel(_text(rate, mesh), **{formula.now: _move(moving, formula, mesh)})
-    return Kernel(_text([*rate, mesh.upper - mesh.lower], mesh), **{formula.now: Beta(1, 1, mesh.lower, mesh.upper)})
+        return Kernel(_rate(rate, formula), **{formula.now: _move(moving, formula, mesh)})
+    formula.concerns.append("it does not name the new state, so it has the same value all over the mesh.")
+    return Kernel(_rate([*rate, mesh.upper - mesh.lower], formula), **{formula.now: Beta(1, 1, mesh.lower, mesh.upper)})

@@ -70,20 +70,21 @@ class Translation:
 
     def __init__(self, vocabulary: Vocabulary, kernel: Record) -> None:
         self._words, self._kernel, states = vocabulary, kernel["kernel_id"], vocabulary.states
+        self.parameters = vocabulary.parameters
         self.start, self.end = states.ends(kernel)
         self.now, self.next = states.name, states.name + NEXT
         self.origin, self.destination = states.meshes.get(self.start), states.meshes.get(self.end)
-        self._known: dict[str, Tree] = {f"d_{name}": float(mesh.widths[0]) for name, mesh in states.meshes.items()}
+        self._known: dict[str, Tree] = {}
         if self.origin:
             self._known |= {f"{self.start}_1": self.now, f"d_{self.start}": WIDTH}
         if self.destination:
-            self._known |= {f"d_{self.start}": float(self.origin.widths[0])} if self.origin else {}
             self._known |= {f"{self.end}_2": self.next, f"d_{self.end}": WIDTH}
         self._open: list[str] = []
         self._depth = 0
         #: The demographic_parameter of each vital rate that it uses, in lower case.
         self.processes: set[str] = set()
-        self.has_sum = False
+        #: What the user should be warned of.
+        self.concerns: list[str] = []
         self.tree = self._translated(parse(sides(kernel["formula"])[1]))
 
     def _translated(self, tree: Tree) -> Tree:
@@ -161,10 +162,10 @@ class Translation:
         return found
 
     def _sum(self, term: Tree) -> Tree:
-        """R holds a rate once for each pair of old and new nodes, so its sum counts each old node that many times."""
+        """The total over the published nodes, which stays the same on another mesh."""
         if not self.origin or self.next in names_in(term) or self.now not in names_in(term):
             raise InputError("sum() is translated only for a rate of the current state alone. Write it without.")
-        self.has_sum, mesh = True, self.origin
+        self.concerns.append("its sum() is taken once over the published nodes, and not over individuals.")
+        mesh = self.origin
         value = Call("+", mesh.lower, Call("*", Call("-", _NODE, 0.5), float(mesh.widths[0])))
-        total = Call("sum", _NODE, float(mesh.cells), replaced(term, {self.now: value}))
-        return Call("*", float((self.destination or mesh).cells), total)
+        return Call("sum", _NODE, float(mesh.cells), replaced(term, {self.now: value}))
