@@ -89,7 +89,7 @@ CONSTANTS = {"pi": np.pi}
 _MANY = 100
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(np, name)) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt")},
-    **{name: Function(getattr(np, name)) for name in ("abs", "sign", "floor", "sin", "cos", "tan", "tanh")},
+    **{name: Function(getattr(np, name)) for name in ("cbrt", "abs", "sign", "floor", "sin", "cos", "tan", "tanh")},
     **dict.fromkeys(("ceil", "ceiling"), Function(np.ceil)),
     **dict.fromkeys(("logistic", "expit", "plogis"), Function(special.expit)),
     **dict.fromkeys(("logit", "qlogis"), Function(special.logit)),

@@ -127,6 +127,12 @@ def test_densities(read, formula, density):
         same(read({"d": formula}).model("x1").F, S * FECUNDITY * density * H / 2)
 
 
+def test_a_signed_cube_root_has_derivatives(read):
+    model = read({"g_mean": "sign(volume) * abs(volume)^(1/3)", "volume": "g0 + g1 * size_1^3"}).model("x1")
+    same(model.U, S * stats.norm.pdf(NEW, np.cbrt(1 + 0.8 * Z**3), 0.6) * H)
+    check_slopes(model)
+
+
 def test_eviction(read):
     inside = np.diff(stats.norm.cdf([[0], [8]], 1 + 0.8 * Z, 0.6), axis=0)
     same(read(Metadata=about("truncated_distributions")).model("x1").U, S * G / inside)

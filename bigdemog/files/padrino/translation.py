@@ -8,7 +8,7 @@ from bigdemog.files.padrino.levels import Level, expanded
 from bigdemog.files.padrino.r_syntax import QUOTED, matched, parse, sides
 from bigdemog.files.padrino.states import States, identifier
 from bigdemog.files.padrino.tables import Record, Records
-from bigdemog.files.padrino.trees import MOST_DEPTH, Call, Tree, names_in, replaced
+from bigdemog.files.padrino.trees import MOST_DEPTH, Call, Tree, names_in, replaced, written
 from bigdemog.files.padrino.vectors import MAKERS
 from bigdemog.model.formulas import POPULATION
 from bigdemog.model.functions import BINARY, CONSTANTS, SPELLINGS, UNARY
@@ -33,6 +33,15 @@ def _arguments(call: Call, names: tuple[str, ...], defaults: dict[str, Tree]) ->
     if lacking := [name for name in names if name not in given]:
         raise InputError(f"{call.function}() is not given its argument {lacking[0]}. Add it.")
     return [given[name] for name in names]
+
+
+def _smoothed(call: Call) -> Call:
+    """R's idiom for a cube root as one function, since the step of sign() would bar its derivatives."""
+    if call.function == "*" and isinstance(first := call.arguments[0], Call) and first.function == "sign":
+        root = Call("^", Call("abs", *first.arguments), Call("/", 1.0, 3.0))
+        if written(call.arguments[1]) == written(root):
+            return Call("cbrt", *first.arguments)
+    return call
 
 
 class Vocabulary:
@@ -159,7 +168,7 @@ class Translation:
         found = Call(function, *map(self._translated, call.arguments))
         if function in ("min", "max") and found.names & {self.now, self.next}:
             raise InputError(f"in R, {function}() of a state is one number for the whole mesh. Use p{function}().")
-        return found
+        return _smoothed(found)
 
     def _sum(self, term: Tree) -> Tree:
         """The total over the published nodes, which stays the same on another mesh."""
