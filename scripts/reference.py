@@ -22,7 +22,14 @@ from bigdemog.model.moves import MoveRule
 from bigdemog.model.projection import Projection
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
-GROUPS = {"model": "Models", "analyses": "Analyses", "simulation": "Simulation", "files": "Files", "summary": "Reports", "errors": "Errors"}
+GROUPS = {
+    "model": "Models",
+    "analyses": "Analyses",
+    "simulation": "Simulation",
+    "files": "Files",
+    "summary": "Reports",
+    "errors": "Errors",
+}
 INTRODUCTION = """# API reference
 
 <!-- Written by scripts/reference.py from the docstrings. -->
@@ -43,7 +50,11 @@ def signature(name: str, function: Any) -> str:
 
 
 def prose(text: str) -> str:
-    return re.sub(r"`[^`]*`|[*|<]", lambda found: found[0] if found[0][0] == "`" else f"&#{ord(found[0])};", " ".join(text.split()))
+    return re.sub(
+        r"`[^`]*`|[*|<]",
+        lambda found: found[0] if found[0][0] == "`" else f"&#{ord(found[0])};",
+        " ".join(text.split()),
+    )
 
 
 def described(thing: Any) -> Iterator[str]:
@@ -51,11 +62,15 @@ def described(thing: Any) -> Iterator[str]:
     text, _, parameters = (inspect.getdoc(thing) or "").split("\nExamples\n")[0].partition("\nParameters\n----------\n")
     yield from (prose(each) + "\n" for each in text.strip().split("\n\n"))
     if parameters:
-        yield "".join(f"- `{name}`: {prose(about)}\n" for name, about in re.findall(r"(\S.*)\n((?: .*\n?)+)", parameters))
+        yield "".join(
+            f"- `{name}`: {prose(about)}\n" for name, about in re.findall(r"(\S.*)\n((?: .*\n?)+)", parameters)
+        )
 
 
 def members(kind: type, leave_out: set[str]) -> Iterator[str]:
-    found = {name: each for base in kind.__mro__[::-1] if "bigdemog" in base.__module__ for name, each in vars(base).items()}
+    found = {
+        name: each for base in kind.__mro__[::-1] if "bigdemog" in base.__module__ for name, each in vars(base).items()
+    }
     rows = []
     for name, member in found.items():
         if name.startswith("_") or name in leave_out:

@@ -39,9 +39,9 @@ the typeset paper.
 | the same, Eqs. 20, 25 and 61 † | factors whose shapes do not fit | w′ ⊗ I and e′ ⊗ I |
 | Engen et al. 2005, limit of Eq. 14 † | exp(−2 ln N / σ_e²) | exp(−2 s ln N / σ_e²) |
 | van Daalen & Caswell 2020, Eq. 17 | (1 + K) dV_b in the derivative of the intraclass correlation | (1 − K) dV_b |
-| Vindenes et al. 2011, appendix | σ_d² from mean rates, which counts the variance of survival twice | the mean of each year's σ_d² |
+| Vindenes et al. 2011, appendix | σ_d² from mean rates, so Var(s) counts twice | the mean of each year's σ_d² |
 | Vindenes 2010, limit of Eq. 7 | 2 s v / σ² for a large population | 1 − exp(−2 s v / σ²) |
-| van de Pol et al. 2010 | the two fecundity rows, and the order of events in Eq. 2 | [as listed](oystercatcher.md#what-the-study-leaves-open) |
+| van de Pol et al. 2010 | the fecundity rows, and the order of events in Eq. 2 | [as listed](oystercatcher.md) |
 """
 
 
@@ -78,7 +78,12 @@ def calathea() -> Iterator[Row]:
     found = bd.demographic_variance(bd.example("calathea"))
     yield Row("σ_d²", "3.07", found.total, "needs the matrix to four decimals; the three that are printed give 3.058")
     yield Row("percent from survival", "99.8", 100 * found.from_survival / found.total)
-    yield Row("percent from fertility", "0.2", 100 * found.from_reproduction / found.total, "misprinted as 0.02 in the discussion")
+    yield Row(
+        "percent from fertility",
+        "0.2",
+        100 * found.from_reproduction / found.total,
+        "misprinted as 0.02 in the discussion",
+    )
 
 
 def engen() -> Iterator[Row]:
@@ -101,7 +106,7 @@ def engen() -> Iterator[Row]:
             ("0.9813", "0.0011", "0.2615"),
         ),
     }
-    for name, (p, f, published) in figures.items():
+    for name, (p, f, shown) in figures.items():
         longer = bd.Model(
             {**model.axes, "age": bd.Ages(len(p), open_ended=True)},
             survival=model.survival,
@@ -109,9 +114,9 @@ def engen() -> Iterator[Row]:
             offspring=model.offspring,
             parameters={**model.parameters, "survival": p, "fecundity": f, "dispersion": 3},
         )
-        found = bd.diffusion(longer)
-        values = np.exp(found.log_growth), found.environmental_on_log_scale, found.demographic_on_log_scale
-        for what, printed, value in zip(("λ", "σ_e² / λ²", "σ_d² / λ²"), published, values, strict=True):
+        risk = bd.diffusion(longer)
+        values = np.exp(risk.log_growth), risk.environmental_on_log_scale, risk.demographic_on_log_scale
+        for what, printed, value in zip(("λ", "σ_e² / λ²", "σ_d² / λ²"), shown, values, strict=True):
             note = "the last digit differs; the cause is not known" if 5e-5 < abs(value - float(printed)) < 3e-4 else ""
             yield Row(f"{name}, {what}", printed, value, note)
 
@@ -120,7 +125,7 @@ def heterogeneity() -> Iterator[Row]:
     """Three groups (Vindenes, Engen & Sæther 2008, Appendix B)"""
     first = [[0.7, 0, 0], [0.15, 1, 0], [0.15, 0, 1]], [0.3, 0.3, 0.6], [1, 0, 0], [0, 0.5, 6.5], [[0], [1, 2]]
     second = [[0.7, 0, 0], [0, 0.7, 0], [0.3, 0.3, 1]], [0.9, 0.18, 0.15], [0.5, 0.5, 0], [0, 0.4, 1.6], [[0, 1], [2]]
-    examples = (first, ("0.991", "2.76", "1.86")), (second, ("0.992", "0.453", "0.64"))
+    examples: Any = (first, ("0.991", "2.76", "1.86")), (second, ("0.992", "0.453", "0.64"))
     for number, ((moves, p, newborn, f, pools), published) in enumerate(examples, 1):
         model = bd.Model.from_matrices(np.multiply(moves, p), np.outer(newborn, f))
         pooled = bd.homogeneous(model, {"stage": pools}).poisson_model
@@ -148,8 +153,11 @@ def sweden(files: Sequence[str]) -> Iterator[Row]:
         model = bd.read_life_table(*files, convention="next_age", year=year, offspring="bernoulli")
         life, renewal = bd.longevity(model), bd.renewal(model).net_reproductive_rate
         values = bd.growth(model).rate, bd.demographic_variance(model).total, renewal, life.mean, life.variance
-        notes = "the database has been revised since the paper" * (year == 2010), 'needs `convention="next_age"`', "", "", ""
-        for row in zip(("λ", "σ_d²", "R₀", "life expectancy", "variance of longevity"), printed, values, notes, strict=True):
+        revised = "the database has been revised since the paper" if year == 2010 else ""
+        notes = revised, 'needs `convention="next_age"`', "", "", revised
+        for row in zip(
+            ("λ", "σ_d²", "R₀", "life expectancy", "variance of longevity"), printed, values, notes, strict=True
+        ):
             yield Row(f"{year}, {row[0]}", *row[1:])
 
 

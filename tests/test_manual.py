@@ -31,6 +31,8 @@ def commands(page):
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "kernels", "kernels")
+    if page == "padrino.md":
+        shutil.copytree(reference.path("data/padrino"), "padrino")
     Path("example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     runpy.run_path("example.py")
     plt.close("all")
@@ -40,7 +42,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 def test_every_block_is_of_a_kind_that_runs():
-    assert {kind for text in PAGES.values() for kind in re.findall("^```(.*)", text, re.MULTILINE)[::2]} <= {"python", "sh", "toml"}
+    assert {kind for text in PAGES.values() for kind in re.findall("^```(.*)", text, re.MULTILINE)[::2]} <= {
+        "python",
+        "sh",
+        "toml",
+    }
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])

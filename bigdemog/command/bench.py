@@ -8,10 +8,11 @@ import os
 import platform
 from typing import Any
 
-from bigdemog import __version__, memory
+from bigdemog import memory
 from bigdemog.bench import baselines, measure, workloads
 from bigdemog.errors import unknown
 from bigdemog.progress import waiting
+from bigdemog.version import __version__
 
 
 def _comparison(case: str, dense: bool) -> dict[str, Any]:

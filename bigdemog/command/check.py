@@ -10,10 +10,10 @@ from bigdemog.analyses.meshing import eviction
 from bigdemog.analyses.structure import spectrum, structure
 from bigdemog.command.models import model_from, reported_warnings
 from bigdemog.command.output import show
-from bigdemog.summary.section import Section, evaluated
 from bigdemog.errors import warn
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.model.parts import meshes
+from bigdemog.summary.section import Section, evaluated
 
 
 def _rates(model: Model) -> dict[str, Any]:

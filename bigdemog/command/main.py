@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from bigdemog import __version__
 from bigdemog.errors import BigdemogError
+from bigdemog.version import __version__
 
 _EXAMPLES = {
     "analyze": (

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import json
-import math
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
-from bigdemog import __version__
-from bigdemog.analyses.result import Result
 from bigdemog.display import label_of
-from bigdemog.errors import BigdemogError
 from bigdemog.files.result_files import for_json
 from bigdemog.model.model import Model
 from bigdemog.summary.section import Section, for_text
+from bigdemog.version import __version__
 
 
 def _lines(fields: Mapping[str, Any], indent: str = "  ") -> list[str]:

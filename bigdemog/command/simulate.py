@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog import __version__
 from bigdemog.analyses.calculus import Calculus
 from bigdemog.analyses.shared_years import shared_years
 from bigdemog.command.models import label_from, model_from, reported_warnings
@@ -26,6 +25,7 @@ from bigdemog.simulation.job import Job
 from bigdemog.simulation.simulation import Simulation, prepared
 from bigdemog.simulation.simulation import run as run_job
 from bigdemog.simulation.tally import Tally, added
+from bigdemog.version import __version__
 
 _FORMATS = (".csv", ".nc")
 

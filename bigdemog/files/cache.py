@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bigdemog import __version__
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.files.atomic import replacing
 from bigdemog.files.packing import checked_zip, reading
 from bigdemog.files.text import read_bytes
+from bigdemog.version import __version__
 
 
 def folder() -> Path:

@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 import tomlkit
 
-from bigdemog import __version__
 from bigdemog.errors import InputError, located
 from bigdemog.files.distributions import FAMILIES
 from bigdemog.files.model_file import FORMAT
@@ -31,6 +30,7 @@ from bigdemog.model.parts import Parts
 from bigdemog.model.quantities import Quantity
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.user_density import Density
+from bigdemog.version import __version__
 
 #: An array with more entries goes into a file of its own.
 _INLINE = 2500

@@ -10,7 +10,6 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from bigdemog import __version__
 from bigdemog.analyses.result import Result
 from bigdemog.analyses.sensitivity import Sensitivity
 from bigdemog.errors import BigdemogError, InputError, warn
@@ -19,6 +18,7 @@ from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief, is_labelled
 from bigdemog.model.model import Model
 from bigdemog.simulation.simulation import Simulation
+from bigdemog.version import __version__
 
 VERSION = "bigdemog_version"
 

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from bigdemog import __version__
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.files.atomic import replacing
 from bigdemog.files.matrix_files import SPARSE_PARTS
@@ -19,6 +18,7 @@ from bigdemog.files.result_files import VERSION, write_result
 from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.model import Model, core_of
+from bigdemog.version import __version__
 
 MATRICES, RESULTS = (".mtx", ".npz", ".mat"), (".json", ".csv", ".nc")
 

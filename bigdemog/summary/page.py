@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import argparse
 import base64
 from collections.abc import Iterator, Mapping
 from html import escape
-from pathlib import Path
 from typing import Any
 
-from bigdemog import __version__
 from bigdemog.analyses.growth import growth
-from bigdemog.summary import ranking
-from bigdemog.summary.section import for_text
-from bigdemog.summary.summary import Summary
-from bigdemog.summary import figures
-from bigdemog.summary.meanings import MEANINGS
 from bigdemog.display import html_table, label_of
 from bigdemog.errors import BigdemogError
-from bigdemog.files.atomic import replacing
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
+from bigdemog.summary import figures, ranking
+from bigdemog.summary.meanings import MEANINGS
+from bigdemog.summary.section import for_text
+from bigdemog.summary.summary import Summary
+from bigdemog.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

@@ -8,7 +8,7 @@ from typing import Any
 
 from bigdemog.errors import InputError, collected, warn
 from bigdemog.files.atomic import replacing
-from bigdemog.files.packing import as_path
+from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, core_of
 from bigdemog.progress import waiting

@@ -51,5 +51,3 @@ def for_text(name: str, value: Any) -> str:
     if isinstance(value, float):
         return "undefined" if math.isnan(value) else f"{value:.7g}"
     return str(value)
-
-

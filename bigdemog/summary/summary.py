@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import partial
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from bigdemog.analyses.components import axis_names, variance_components
 from bigdemog.analyses.demographic import demographic_variance
@@ -21,15 +21,13 @@ from bigdemog.analyses.start import Start
 from bigdemog.analyses.stochastic_growth import stochastic_growth
 from bigdemog.analyses.structure import spectrum
 from bigdemog.analyses.transients import transients
-from bigdemog.summary.section import Section, evaluated
-from bigdemog.summary import ranking
-from bigdemog.progress import waiting
-from bigdemog.model.inputs import brief
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 from bigdemog.errors import unknown, warn
 from bigdemog.model.axes import Labelled
+from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
+from bigdemog.progress import waiting
+from bigdemog.summary import ranking
+from bigdemog.summary.section import Section, evaluated
 
 _QUICK = 700
 
@@ -45,7 +43,10 @@ class Request(NamedTuple):
 def _risk(n0: float | None, result: Diffusion) -> dict[str, Any]:
     if n0 is None:
         return {}
-    return {"extinction_probability": result.extinction_probability(n0), "median_extinction_time": result.extinction_quantile(n0)}
+    return {
+        "extinction_probability": result.extinction_probability(n0),
+        "median_extinction_time": result.extinction_quantile(n0),
+    }
 
 
 def _cohort(start: Any) -> str:
@@ -89,7 +90,7 @@ def sections(model: Model, request: Request) -> dict[str, Section]:
     if not request.only:
         core = core_of(model, split=False)
         if core.is_whole:
-            warn("with A alone, only growth and convergence are given. For the rest, give U and F, or say which entries are fertility.")
+            warn("with A alone, only growth and convergence are given. The rest needs F, or --fertility.")
             return {name: every[name] for name in ("growth", "spectrum", *([] if start is None else ["transients"]))}
         varies = bool(core.space.environments or core.fluctuating)
         breeds = bool(core.F.column_sums.any())

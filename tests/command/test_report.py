@@ -8,9 +8,9 @@ import pytest
 
 import bigdemog as bd
 from bigdemog.command.main import main
-from bigdemog.summary.meanings import MEANINGS
 from bigdemog.files import gallery
 from bigdemog.progress import waiting
+from bigdemog.summary.meanings import MEANINGS
 
 
 class Page(HTMLParser):
