@@ -6,6 +6,7 @@ import contextvars
 import numbers
 import os
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -75,6 +76,7 @@ def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[
     """Two independent results, on two threads if each of their steps has enough multiplications, `work`."""
     if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
         return first(), second()
-    with one_blas_thread(work), ThreadPoolExecutor(1) as pool:
+    # Warning filters are global. If both threads change and restore them, the wrong ones could be left in place.
+    with warnings.catch_warnings(), one_blas_thread(work), ThreadPoolExecutor(1) as pool:
         later = pool.submit(contextvars.copy_context().run, second)
         return first(), later.result()

@@ -96,4 +96,5 @@ class DenseLU(Method):
         factors, pivots, failed = lapack.dgetrf(shifted, overwrite_a=True)
         if failed:
             raise singular(shift)
-        return lambda b, transposed, _: lapack.dgetrs(factors, pivots, b, trans=int(transposed))[0]
+        # SciPy renumbers the pivots in place while it solves, so two threads must not share them.
+        return lambda b, transposed, _: lapack.dgetrs(factors, pivots.copy(), b, trans=int(transposed))[0]

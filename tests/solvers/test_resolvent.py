@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ import bigdemog as bd
 from bigdemog.bench import workloads
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
+from bigdemog.parallel import both
 from bigdemog.solvers import choice, krylov
+from bigdemog.solvers.lu import DenseLU
 from bigdemog.solvers.resolvent import Resolvent
 
 
@@ -100,3 +103,19 @@ def test_the_same_with_two_meshes():
     model = plant(y=bd.Normal("1 + 0.8 * y", 0.3))
     assert "GMRES" in model.solver
     assert_allclose(bd.growth(model).rate, bd.growth(plant()).rate, 1e-9)
+
+
+def test_two_threads_can_share_a_dense_factorisation():
+    rng = np.random.default_rng(0)
+    # Far from an M-matrix, so that LAPACK pivots.
+    U, b = rng.random((300, 300)), rng.random(300)
+    solve = DenseLU(sp.csc_array(U)).at(1.0)
+    for found in both(*[lambda: [solve(b, False, 0) for _ in range(500)]] * 2, np.inf):
+        assert_allclose(found, np.tile(np.linalg.solve(np.eye(300) - U, b), (500, 1)), 1e-6)
+
+
+def test_threads_leave_the_warning_filters_as_they_were(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    before = list(warnings.filters)
+    both(lambda: warnings.simplefilter("ignore"), lambda: None, np.inf)
+    assert warnings.filters == before
