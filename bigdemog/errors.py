@@ -71,11 +71,15 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def collected(tell: Callable[[str], None] = lambda message: None) -> Iterator[list[str]]:
-    """Gather each distinct warning as text, in place of showing it."""
+    """Gather each distinct warning about the numbers as text, in place of showing it."""
     seen: list[str] = []
 
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in seen:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if not issubclass(category, BigdemogWarning | RuntimeWarning):
+            usual(message, category, *details, **more)
+        elif str(message) not in seen:
             seen.append(str(message))
             tell(str(message))
 

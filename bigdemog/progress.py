@@ -28,7 +28,12 @@ def waiting(what: str) -> Iterator[None]:
     def tick() -> None:
         pause = _PATIENCE
         while not finished.wait(pause):
-            print(f"{what}: {time.monotonic() - start:.0f} s", end="\r" if live else "\n", file=sys.stderr, flush=True)
+            print(
+                f"{what}: {time.monotonic() - start:.0f} s so far",
+                end="\r" if live else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
             pause = 1 if live else 15
         if live and pause != _PATIENCE:
             print(file=sys.stderr)

@@ -19,7 +19,7 @@ from bigdemog.tracing.traced import zeroed
 
 #: Above this variance on the log scale, growth varies by over 30% a year.
 LARGE_NOISE = 0.1
-_ROUNDING = 1e-13
+_ROUNDING, _NOTABLE_GAP = 1e-13, 1e-3
 
 
 class EnvironmentalVariance(Result):
@@ -59,7 +59,8 @@ def large_noise(calculus: Calculus, variance: float) -> str:
         return ""
     years, chain = shared_years(calculus), Years(calculus.space).chain.tocoo()
     value, expected, met = years.total(years.now).ravel(), years.stock.ravel(), years.mix.ravel()[chain.col] > 0
-    if (worst := (value[chain.row[met]] / expected[chain.col[met]]).min()) < 1 / 3:
+    ratios, chances = value[chain.row[met]] / expected[chain.col[met]], (years.mix.ravel()[chain.col] * chain.data)[met]
+    if (worst := ratios.min()) < 1 / 3:
         return f"the worst year leaves only {worst:.2g} of the reproductive value that was expected"
     # How long a good or a bad spell lasts, from the correlation of one year's value with the next's.
     deviation = value - years.mix.ravel() @ value
@@ -67,6 +68,10 @@ def large_noise(calculus: Calculus, variance: float) -> str:
     spell = (weighted @ deviation) / max(weighted @ (deviation - chain.T @ deviation), 1e-300)
     if variance * spell > 3 * LARGE_NOISE:
         return f"environments last about {spell:.0f} steps, over which their effects add up to much"
+    # The mean log of each year's growth needs no expansion in the noise, so the gap shows what the expansion omits.
+    gap = abs(chances @ np.log(ratios) + chances @ (ratios - 1) ** 2 / 2)
+    if gap > max(_NOTABLE_GAP, 0.1 * abs(np.log(years.rate) - variance / 2)):
+        return f"good and bad years are so unlike that the log growth rate may be off by {gap:.1g}"
     return ""
 
 

@@ -37,8 +37,7 @@ class Contributions(Displayed):
         self.explained = sum(totals.values())
         #: Contributions by parameter; or by entry, as sparse matrices. The other kind is empty, or None.
         self.parameters = MappingProxyType(dict(parts) if by_parameter else {})
-        self.U: Sparse = None if by_parameter else parts["U"]
-        self.F: Sparse = None if by_parameter else parts["F"]
+        self.U, self.F, self.A = (None if by_parameter else parts.get(name) for name in "UFA")
 
     def _shown(self) -> tuple[str, Rows]:
         rows = [(name, f"{total: .6g}") for name, total in self._ranked]
@@ -88,15 +87,24 @@ def _mean_matrices(models: Sequence[Model]) -> Model:
     )
 
 
+def _of_whole_matrices(models: Sequence[Model], outcome: Callable[[Model], Sensitivity]) -> dict[str, Any]:
+    matrices = [model.A.tocsr() for model in models]
+    mean: Sparse = sum(matrices) / len(models)
+    derivatives = outcome(Model.from_projection(mean)).A.tocsr()
+    return {"A": [(matrix - mean) * derivatives for matrix in matrices]}
+
+
 def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity], by: str | None) -> tuple[Any, bool]:
     """For each kind of input, each model's deviation from the mean times the sensitivity at the mean."""
-    spaces = [core_of(model).space for model in models]
+    spaces = [core_of(model, split=False).space for model in models]
     for space in spaces[1:]:
         alike = list(space.axes) == list(spaces[0].axes) and space.names == spaces[0].names
         if not (
             alike and all(np.array_equal(axis.labels, spaces[0].axes[name].labels) for name, axis in space.axes.items())
         ):
             raise InputError("the models have different axes, or labels. Give models over the same states.")
+    if by != "parameters" and any(core_of(model, split=False).is_whole for model in models):
+        return _of_whole_matrices(models, outcome), False
     if len({repr([pathway.offspring for pathway in core_of(model).reproduction][:1]) for model in models}) > 1:
         warn("the models differ in their offspring laws. What that contributes is left out.")
     if by not in (None, *_KINDS):

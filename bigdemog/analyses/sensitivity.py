@@ -98,10 +98,14 @@ class Sensitivity(Displayed):
 
     @cached_property
     def A(self) -> EntryDerivatives:
-        """For every entry of A, in a model that has only A."""
-        if not self._core.is_whole:
-            raise InputError("this model has U and F apart, and their entries may act differently. Use .U and .F.")
-        return self._entries("A", self._core.reproduction, self._core.F)
+        """For every entry of A. A sensitivity needs a result to which survival and births are alike, such as λ."""
+        core = self._core
+        if not (core.is_whole or self._proportional):
+            probe = 1.5 + np.cos(np.arange(self._space.size))
+            through_U, through_F = self.U @ probe, self.F @ probe
+            if np.abs(through_U - through_F).max() > 1e-9 * np.abs(through_U).max():
+                raise InputError(f"the entries of U and of F act differently on {self._name}. Use .U and .F.")
+        return self._entries("A", core.reproduction if core.is_whole else [*core.survival, *core.reproduction], core.A)
 
     def _start(self) -> tuple[Array, Array]:
         if self._gradient.start is None or self._gradient.start_shares is None:

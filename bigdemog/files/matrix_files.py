@@ -95,7 +95,7 @@ def _sheets(path: Path, square: bool) -> Any:
     if not sheets:
         raise failures[0]
     for failure in failures:
-        warn(f"{path.name} has a sheet that is left out. In {failure}")
+        warn(f"{path.name} has a sheet that is left out. That is fine for notes. If it holds a matrix, see {failure}")
     return sheets
 
 

@@ -78,7 +78,8 @@ class Core:
         if self.is_whole:
             raise InputError(
                 "this needs survival and reproduction apart, and the model has only their sum A. Give U and F, or say "
-                "which entries are fertility: `fertility` in Model.from_projection, or --fertility."
+                "which entries are fertility: `fertility` in Model.from_projection, or --fertility. "
+                "A sensitivity has its derivatives in `.A`."
             )
 
     def _refuse_if_too_large(self, kernels: list[Kernel]) -> None:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 from bigdemog import memory
 from bigdemog.display import Displayed, Rows
-from bigdemog.errors import InputError, located, unknown
+from bigdemog.errors import InputError, collected, located, unknown, warn
 from bigdemog.model import readings, shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.core import Core
@@ -64,6 +64,9 @@ class Model(Displayed):
     name
         A title for summaries.
     """
+
+    #: The warnings of the reader that made the model, which a report repeats.
+    _caveats: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -185,7 +188,9 @@ class Model(Displayed):
         }
 
     def _changed(self, **changes: Any) -> Self:
-        return type(self)(**self._definition() | changes)
+        changed = type(self)(**self._definition() | changes)
+        changed._caveats = self._caveats
+        return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factorisations do not pickle, and a definition is far smaller than its operators.
@@ -269,6 +274,19 @@ class Model(Displayed):
 
 def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
     return cls(**definition)
+
+
+def with_caveats(read: Callable[[], Model]) -> Model:
+    """A model that keeps what its reader warned of. Building it again repeats only the warnings about its rates."""
+    with collected() as warned:
+        model = read()
+    with collected() as of_rates:
+        if warned:
+            model._changed()
+    model._caveats = tuple(each for each in warned if not any(map(each.endswith, of_rates)))
+    for message in warned:
+        warn(message)
+    return model
 
 
 def dynamic_core(model: Model, split: bool = True) -> Core:

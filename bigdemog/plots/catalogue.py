@@ -135,7 +135,7 @@ def views(thing: Any) -> dict[str, View]:
         rest = (
             _each(_kernel, "A")
             if thing._core.is_whole
-            else _each(_by_state, "mortality", "fecundity") | _each(_kernel, "U", "F")
+            else _each(_by_state, "mortality", "fecundity") | _each(_kernel, "U", "F", "A")
         )
         return ranked | rest if thing._core.scope.parameters else rest
     if isinstance(thing, StateOperator):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,16 @@ from bigdemog.model.model import Model, core_of
 from bigdemog.plots import marks, states
 from bigdemog.plots.marginals import flows, main_axis
 
-_MOST_NUMBERS = 45
+_MOST_NUMBERS, _MOST_COMBINED = 45, 8
 
 
 def _graph(model: Model, x: str | None) -> tuple[list[str], dict[str, Array], str]:
     """The names of the nodes, a matrix for each kind of arrow, and a note on the axes left out."""
     core = core_of(model, split=False)
     kernels = {"A": model.A} if core.is_whole else {"survival": model.U, "reproduction": model.F}
-    if x is None and model.size <= marks.CLEAR_GRAPH:
+    if x is None and model.size <= _MOST_COMBINED:
         places = np.ndindex(model.shape)
-        names = [", ".join(axis.name_of(i) for axis, i in zip(model.axes.values(), at, strict=True)) for at in places]
+        names = ["\n".join(axis.name_of(i) for axis, i in zip(model.axes.values(), at, strict=True)) for at in places]
         return (
             names,
             {kind: each.toarray() for kind, each in kernels.items()},
@@ -39,6 +40,11 @@ def _graph(model: Model, x: str | None) -> tuple[list[str], dict[str, Array], st
         )
     reduced = {kind: flows(each, x, np.arange(size + 1), states.stable_weights(core)) for kind, each in kernels.items()}
     return [model.axes[x].name_of(i) for i in range(size)], reduced, states.reduction(model.axes, [x], True)
+
+
+def _wrapped(name: str) -> str:
+    lines = (line for part in name.split("\n") for line in wrap(part, 16, max_lines=4, placeholder="…"))
+    return "\n".join(map(marks.text, lines))
 
 
 def _turned(vector: Array, angle: float) -> Array:
@@ -80,7 +86,7 @@ def draw(model: Model, ax: Axes, x: str | None = None) -> None:
     for node, name in zip(nodes, names, strict=True):
         ax.add_patch(Circle((node[0], node[1]), radius, facecolor="#E8EEF3", edgecolor="none"))
         size = "small" if len(names) <= marks.CLEAR_GRAPH else "xx-small"
-        ax.text(node[0], node[1], marks.name(name), ha="center", va="center", size=size, weight="bold")
+        ax.text(node[0], node[1], _wrapped(name), ha="center", va="center", size=size, weight="bold")
     ax.plot(*np.concatenate([nodes * (1 + radius), *drawn]).T, linestyle="")
     ax.set_aspect("equal", adjustable="datalim")
     marks.label(ax, "", "", note)

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.errors import unknown
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.model.environment import Environment
@@ -78,3 +79,21 @@ def flows(operator: StateOperator, x: str, starts: Array, weights: Weights | Non
         arrivals = marginal(axes, (operator @ origin.ravel()).reshape(shape), [x], None)
         columns.append(np.add.reduceat(arrivals, starts[:-1]))
     return np.array(columns).T
+
+
+def responses(derivatives: EntryDerivatives, x: str, starts: Array) -> Array:
+    """The sensitivity to a transition along one axis that is raised in every state of the others, by bins.
+
+    Those who make it move along the other axes as the kernel's own individuals do, so no impossible step counts.
+    """
+    space, kernel = derivatives._space, derivatives._kernel
+    place, counts = space.index(x), np.diff(starts)
+    others = tuple(each for each in range(len(space.shape)) if each != place)
+    table = np.zeros((len(counts), len(counts)))
+    for left, right in derivatives._parts[0][0]():
+        arriving = np.add.reduceat(left.reshape(space.shape), starts[:-1], place)
+        leaving = divided(right, kernel.column_sums)
+        for row in range(len(counts)):
+            worth = kernel.apply(space.vector(arriving.take([row], place)), transposed=True)
+            table[row] += np.add.reduceat((leaving * worth).reshape(space.shape).sum(others), starts[:-1])
+    return np.asarray(table / np.outer(counts, counts))

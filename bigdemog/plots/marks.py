@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, LogNorm, PowerNorm
+from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
 from bigdemog.arrays import Array
@@ -59,7 +59,7 @@ def scale(ax: Axes, side: str, axis: Axis) -> None:
     """Mark the side "x" or "y" with the values or the names of an axis."""
     ruler = getattr(ax, f"{side}axis")
     if isinstance(axis, Mesh):
-        if np.ptp(axis.widths) > axis.widths.min() and axis.lower > 0:
+        if axis.spacing == "log":
             ax.set(**{f"{side}scale": "log"})
     elif isinstance(axis, Ages):
         ruler.set_major_locator(MaxNLocator(integer=True))
@@ -77,6 +77,12 @@ def finite(values: Any) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def not_drawn(values: Array) -> str:
+    """A note on the gaps."""
+    counts = {"infinite": np.isinf(values).sum(), "undefined": np.isnan(values).sum()}
+    return ", ".join(f"{count:,} of {values.size:,} {kind}" for kind, count in counts.items() if count)
+
+
 def bars(ax: Axes, rows: Sequence[tuple[str, float]], what: str, errors: Any = None, note: str = "") -> None:
     """Named numbers from the top down, each with its value."""
     values = np.array([value for _, value in rows], float)
@@ -86,27 +92,29 @@ def bars(ax: Axes, rows: Sequence[tuple[str, float]], what: str, errors: Any = N
     ax.set_yticks(range(len(rows)), [name(each) for each, _ in rows])
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.use_sticky_edges = bool(not (values < 0).any())
-    ax.margins(x=0.18)
+    ax.margins(x=0.25)
     ax.axvline(0, color=GREY, linewidth=0.8)
     label(ax, what, "", note)
 
 
 def curves(ax: Axes, x: Any, columns: Mapping[str, Any], title: str = "", dots: bool = False) -> None:
     drawn = {
-        key: ax.plot(x, finite(y), color=colour, marker="o" if dots else None, markersize=4)[0]
+        key: ax.plot(x, finite(y), color=colour, marker="o" if dots else None, markersize=4, label=name(key))[0]
         for (key, y), colour in zip(columns.items(), COLOURS, strict=False)
     }
     if len(columns) > 1:
         legend(ax, drawn, title)
 
 
-def surface(ax: Axes, x: Array, y: Array, values: Array, what: str, logarithmic: bool = False) -> None:
-    """Values with a row for each y. One sign is shown on a square-root scale, so that small values can be seen."""
+def surface(ax: Axes, x: Array, y: Array, values: Array, what: str, most: float = 0) -> None:
+    """Values with a row for each y, and colours up to `most` if given. One sign is shown on a square-root scale."""
     values = finite(values)
     low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
-    style: dict[str, Any] = {"cmap": "viridis", "norm": PowerNorm(0.5, 0, high or 1)}
-    if low < -1e-9 * high:
-        style = {"cmap": "RdBu", "norm": CenteredNorm(0, max(-low, high))}
-    elif logarithmic and high > 0:
-        values, style["norm"] = np.maximum(values, 1e-8 * high), LogNorm(1e-8 * high, high)
-    ax.figure.colorbar(ax.pcolormesh(x, y, values, rasterized=True, **style), ax=ax, label=text(what))
+    top, signed = most or max(-low, high) or 1, low < -1e-9 * high
+    style: Any = (
+        {"cmap": "RdBu", "norm": CenteredNorm(0, top)}
+        if signed
+        else {"cmap": "viridis", "norm": PowerNorm(0.5, 0, top)}
+    )
+    ends = "neither" if top >= max(-low, high) else "both" if signed else "max"
+    ax.figure.colorbar(ax.pcolormesh(x, y, values, rasterized=True, **style), ax=ax, label=text(what), extend=ends)

@@ -12,7 +12,7 @@ from bigdemog.model.mesh import Mesh
 from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.projection import StateOperator
 from bigdemog.plots import marks, states
-from bigdemog.plots.marginals import Weights, bin_starts, flows, main_axis
+from bigdemog.plots.marginals import Weights, bin_starts, flows, main_axis, responses
 
 # Each bin costs one product, so a large model gets fewer.
 _BINS, _BINS_IF_LARGE, _LARGE = 200, 80, 50_000
@@ -46,6 +46,16 @@ def _mark_parts(ax: Axes, axis: Parts, starts: Array, edges: Array) -> None:
     ax.set_yticks(list(ticks), ticks.values())
 
 
+def _brightest(axis: Axis, starts: Array, table: Array) -> float:
+    """The most within the meshes. Discrete states, and end cells that take what is clamped, would outshine the rest."""
+    inner = np.zeros(axis.size, bool)
+    for _, part, mesh in meshes({"": axis}).values():
+        first, ends = axis.span(part).start if isinstance(axis, Parts) else 0, int(mesh.eviction == "clamp")
+        inner[first + ends : first + mesh.size - ends] = True
+    kept = np.logical_and.reduceat(inner, starts[:-1])
+    return float(np.abs(table[np.ix_(kept, kept)]).max(initial=0))
+
+
 def _write_entries(ax: Axes, table: Array) -> None:
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8}
     for row, column in np.argwhere(table):
@@ -58,18 +68,23 @@ def surface(ax: Axes, operator: StateOperator, weights: Weights | None, x: str |
     x = main_axis(axes, x)
     axis, meshed = axes[x], bool(meshes({x: axes[x]}))
     starts, edges = _layout(axis, _BINS_IF_LARGE if operator.shape[0] > _LARGE else _BINS)
-    table, counts = flows(operator, x, starts, weights), np.diff(starts)
-    widths, unit = np.add.reduceat(1 / states.per_width(axis), starts[:-1]), f" per unit {x}" * meshed
+    factors, unit = states.per_width(x, axis)
+    counts, widths = np.diff(starts), np.add.reduceat(1 / factors, starts[:-1])
+    note = states.reduction(axes, [x], bool(weights))
     if not isinstance(operator, EntryDerivatives):
-        table, what = table / widths[:, None], what + unit
+        table = flows(operator, x, starts, weights) / widths[:, None]
+        what += unit + " of a mesh" * (meshed and isinstance(axis, Parts))
     elif operator._is_weighted:
-        table, what = table * counts / np.outer(widths, widths), what + (unit and f"{unit}²")
+        table = flows(operator, x, starts, None) * counts / np.outer(widths, widths)
+        what += ", as a density" * meshed
+    elif len(axes) == 1:
+        table = flows(operator, x, starts, None) / counts[:, None]
     else:
-        table = table / counts[:, None]
+        table, note = responses(operator, x, starts), f"raised at every {', '.join(name for name in axes if name != x)}"
     # In a matrix, an entry that is zero is left blank, to tell it from one that is small.
     named = not meshed and not marks.is_numeric(axis) and axis.size <= marks.MOST_NAMES
     shown = np.where(table == 0, np.nan, table) if named else table
-    marks.surface(ax, edges, edges, shown, what, logarithmic=meshed and isinstance(axis, Parts))
+    marks.surface(ax, edges, edges, shown, what, _brightest(axis, starts, table))
     if isinstance(axis, Parts):
         _mark_parts(ax, axis, starts, edges)
     else:
@@ -79,4 +94,4 @@ def surface(ax: Axes, operator: StateOperator, weights: Weights | None, x: str |
             _write_entries(ax, table)
     if named:
         ax.invert_yaxis()
-    marks.label(ax, f"{x} now", f"{x} next", states.reduction(axes, [x], bool(weights)))
+    marks.label(ax, f"{x} now", f"{x} next", note)

@@ -20,7 +20,6 @@ from bigdemog.analyses.structure import Spectrum, Structure
 from bigdemog.analyses.transients import Transients
 from bigdemog.display import label_of
 from bigdemog.model.inputs import whole_number
-from bigdemog.model.parts import meshes
 from bigdemog.plots import marks, states
 from bigdemog.plots.marginals import main_axis, marginal
 from bigdemog.simulation.climate import ClimateSensitivity
@@ -46,12 +45,12 @@ def contributions(found: Contributions, ax: Axes, top: int = 15) -> None:
 def by_source(result: DemographicVariance, ax: Axes, x: str | None = None) -> None:
     axes = result._calculus.space.axes
     x, parts = main_axis(axes, x), result.by_source
+    factors, unit = states.per_width(x, axes[x])
     columns = {
-        str(source): marginal(axes, values, [x], None) * states.per_width(axes[x])
+        str(source): marginal(axes, values, [x], None) * factors
         for source, values in zip(parts[parts.dims[0]].values, parts.values, strict=True)
     }
     states.along(ax, axes[x], columns)
-    unit = f" per unit {x}" if meshes({x: axes[x]}) else ""
     marks.label(ax, x, f"demographic variance{unit}", states.reduction(axes, [x], False))
 
 

@@ -26,10 +26,13 @@ def stable_weights(core: Core) -> Weights:
     return lambda: core.space.to_user(Calculus(core).perron()[1])
 
 
-def per_width(axis: Axis) -> Array:
-    """What turns an amount in each state into a density, on meshes."""
+def per_width(name: str, axis: Axis) -> tuple[Array, str]:
+    """What turns amounts into a density as the axis is drawn, so that areas are amounts; and its unit."""
+    if isinstance(axis, Mesh) and axis.spacing == "log":
+        return 1 / np.diff(np.log(axis.edges)), f" per unit log {name}"
     parts = axis.parts.values() if isinstance(axis, Parts) else [axis]
-    return np.concatenate([1 / each.widths if isinstance(each, Mesh) else np.ones(each.size) for each in parts])
+    factors = np.concatenate([1 / each.widths if isinstance(each, Mesh) else np.ones(each.size) for each in parts])
+    return factors, f" per unit {name}" if meshes({name: axis}) else ""
 
 
 def _joined(ax: Axes, axis: Parts, columns: Mapping[str, Array], title: str) -> None:
@@ -39,7 +42,9 @@ def _joined(ax: Axes, axis: Parts, columns: Mapping[str, Array], title: str) -> 
     for place, (key, part) in enumerate(lines):
         colour, dashes = marks.COLOURS[place % len(marks.COLOURS)], "-" if place < len(marks.COLOURS) else "--"
         values = marks.finite(columns[key][axis.span(part)])
-        entries[f"{part} {key}".strip()] = ax.plot(axis.parts[part].values, values, dashes, color=colour)[0]
+        entries[f"{part} {key}".strip()] = ax.plot(
+            axis.parts[part].values, values, dashes, color=colour, label=marks.name(part)
+        )[0]
     discrete = np.flatnonzero([not isinstance(axis.parts[part], Mesh) for part in axis.part_names]).tolist()
     listed = [
         f"{axis.name_of(state)} {key}".strip() + f": {y[state]:.3g}" for key, y in columns.items() for state in discrete
@@ -60,7 +65,11 @@ def along(ax: Axes, axis: Axis, columns: Mapping[str, Array], title: str = "") -
         width, drawn = 0.8 / len(columns), {}
         for place, (key, y) in enumerate(columns.items()):
             x = np.arange(axis.size) - 0.4 + (place + 0.5) * width
-            drawn[key] = ax.bar(x, marks.finite(y), width, color=marks.COLOURS[place])
+            drawn[key] = ax.bar(x, marks.finite(y), width, color=marks.COLOURS[place], label=marks.name(key))
+            for at, value in zip(x[~np.isfinite(y)], y[~np.isfinite(y)], strict=True):
+                words = "undefined" if np.isnan(value) else "infinite"
+                ax.text(at, 0.5, words, rotation=90, ha="center", va="center", transform=ax.get_xaxis_transform())
+        ax.set_xlim(-0.6, axis.size - 0.4)
         if len(columns) > 1:
             marks.legend(ax, drawn, title)
     return marks.scale(ax, "x", axis)
@@ -90,10 +99,9 @@ def profile(
     table = marginal(axes, values, kept, weights)
     if not weights:
         for place, name in enumerate(kept):
-            if meshes({name: axes[name]}):
-                table = table * per_width(axes[name]).reshape((-1,) + (1,) * (len(kept) - 1 - place))
-                what += f" per unit {name}"
-    note = reduction(axes, kept, bool(weights), among)
+            factors, unit = per_width(name, axes[name])
+            table, what = table * factors.reshape((-1,) + (1,) * (len(kept) - 1 - place)), what + unit
+    note = "; ".join(filter(None, [reduction(axes, kept, bool(weights), among), marks.not_drawn(table)]))
     if by is None or axes[by].size <= len(marks.COLOURS):
         columns = {"": table} if by is None else {axes[by].name_of(row): each for row, each in enumerate(table)}
         along(ax, axes[x], columns, by or "")

@@ -36,7 +36,7 @@ class _Map:
     """One step on vectors over individual states, with rates at their mean over the stationary environment."""
 
     def __init__(self, model: Model) -> None:
-        self.core = core = dynamic_core(model)
+        self.core = core = dynamic_core(model, split=False)
         space, self._step = core.space, stepper(core)
         self.mix = first_environment(Calculus(core), None)
         self.shape = tuple(

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.figure import Figure
 
+from bigdemog.analyses.structure import dominant_period
 from bigdemog.display import Plotted
+from bigdemog.errors import warn
 from bigdemog.model.model import Model, core_of
 from bigdemog.plots import marks
 from bigdemog.plots.marginals import main_axis
@@ -49,16 +51,18 @@ def of_model(model: Model) -> Iterator[Picture]:
 
 
 def _of_growth(model: Model, result: Any) -> Iterator[Picture]:
-    first = main_axis(model.axes, None)
+    first, settled = main_axis(model.axes, None), "The structure that the population settles to"
+    if (period := dominant_period(result._calculus)) > 1:
+        settled = "The mean structure over a cycle"
+        warn(f"the life cycle has period {period}, so the structure keeps cycling, and λ is the mean growth of a step.")
     for x in [first, *(name for name, axis in model.axes.items() if name != first and axis.size > 1)][:_MOST_AXES]:
-        yield Picture(f"The structure that the population settles to, by {x}.", result, "stable", {"x": x})
+        yield Picture(f"{settled}, by {x}.", result, "stable", {"x": x})
         yield Picture(f"What an individual is worth to future growth, by {x}.", result, "reproductive_value", {"x": x})
     if result.unique and result.rate:
         found, what = result.elasticity("rate"), "The percent change in the growth rate for 1% more of each"
         if model.parameters:
             yield Picture(f"{what} parameter.", found, "parameters")
-        for name, kind in {"A": ""}.items() if found._core.is_whole else {"U": "surviving ", "F": "breeding "}.items():
-            yield Picture(f"{what} {kind}transition.", found, name)
+        yield Picture(f"{what} transition.", found, "A")
 
 
 def of_result(model: Model, analysis: str, result: Any, n0: float | None) -> Iterator[Picture]:

@@ -32,7 +32,7 @@ MEANINGS = {
     "longevity": _moments("number of steps that an individual begins alive; the first counts as 1"),
     "lifetime_reproduction": _moments("number of offspring in a life, counting those who have none"),
     "maturity": {
-        "probability": "The chance of ever reaching a state with any fecundity.",
+        "probability": "The chance of ever reaching a state with any fecundity. On a mesh, all may have a little.",
         "mean_age": "The mean age on reaching one, among those who do. The first step is age 1.",
         "age_variance": "How much that age differs among them.",
     },
@@ -71,16 +71,16 @@ MEANINGS = {
     },
     "stochastic_growth": {
         "mean_rate": "The growth of the mean, which a typical population does not reach.",
-        "small_noise_log_rate": "The mean change in log size each step, if the environment varies little.",
+        "small_noise_log_rate": "The mean change in log size each step: an approximation for mild variation.",
         "small_noise_rate": "The same as a factor: how a typical large population grows.",
     },
     "diffusion": {
         "log_growth": "The logarithm of the growth rate.",
         "demographic_on_log_scale": "The noise from individual fates, which matters in small populations.",
         "environmental_on_log_scale": "The noise from good and bad years, which matters at any size.",
-        "log_stochastic_growth": "The drift of log size in a large population. At or below 0, extinction is certain.",
+        "log_stochastic_growth": "The approximate drift of log size when large. At or below 0, extinction is certain.",
         "critical_size": "The total reproductive value below which a population tends to shrink.",
-        "extinction_probability": "The chance that the total reproductive value ever falls from the given size to 1.",
+        "extinction_probability": "The approximate chance that reproductive value ever falls from n0 to 1.",
         "median_extinction_time": "The time by which half of such populations have done so; infinite if fewer ever do.",
     },
 }

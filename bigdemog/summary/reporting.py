@@ -64,6 +64,7 @@ def report(
     page, request = checked_path(path), Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity)
     with collected() as warned:
         # The model is built again, so that the warnings which building gives are on the page.
+        warned += model._caveats
         summary = Summary(model._changed(), request)
         write(summary, warned, page, page.stem)
     for message in [*warned, *(f"the report has no {name}: {error}" for name, error in summary.errors.items())]:

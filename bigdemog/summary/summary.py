@@ -90,7 +90,7 @@ def sections(model: Model, request: Request) -> dict[str, Section]:
     if not request.only:
         core = core_of(model, split=False)
         if core.is_whole:
-            warn("with A alone, only growth and convergence are given. The rest needs F, or --fertility.")
+            warn("with A alone, only growth and convergence are given. For the rest, say which entries are fertility.")
             return {name: every[name] for name in ("growth", "spectrum", *([] if start is None else ["transients"]))}
         varies = bool(core.space.environments or core.fluctuating)
         breeds = bool(core.F.column_sums.any())

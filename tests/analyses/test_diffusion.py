@@ -178,3 +178,11 @@ def test_many_times_at_once_agree_with_a_few():
         found.extinction_probability(50, [7, 90, 2500]),
         atol=2e-6,
     )
+
+
+def test_skewed_years_that_change_the_sign_of_growth_are_reported():
+    years = bd.Environment([[0.5, 0.2], [0.5, 0.8]])
+    model = bd.Model({"year": years}, survival=bd.Kernel(0.5), reproduction=bd.Kernel("0.22 + 0.415 * year"))
+    with pytest.warns(bd.BigdemogWarning, match="may be off by 0.005"):
+        found = bd.stochastic_growth(model).small_noise_log_rate
+    assert_allclose(found - (2 * np.log(0.72) + 5 * np.log(1.135)) / 7, 0.005, atol=5e-4)

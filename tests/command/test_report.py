@@ -8,7 +8,9 @@ import pytest
 
 import bigdemog as bd
 from bigdemog.command.main import main
+from bigdemog.errors import warn
 from bigdemog.files import gallery
+from bigdemog.model.model import with_caveats
 from bigdemog.progress import waiting
 from bigdemog.summary.meanings import MEANINGS
 
@@ -59,7 +61,7 @@ def test_users_text_stays_text(tmp_path):
     assert main(["analyze", str(tmp_path / "m.toml"), "--only", "growth", "--report", str(tmp_path / "m.html")]) == 0
     page = Page(tmp_path / "m.html")
     assert not page.tags & {"script", "a"} and hostile in page.text
-    assert hostile in page.figures[0].itertext()
+    assert hostile in page.figures[1].itertext()
 
 
 def test_an_analysis_that_fails_leaves_its_reason(tmp_path):
@@ -104,3 +106,14 @@ def test_a_report_from_python_has_the_warnings_of_building_the_model(tmp_path):
         bd.report(model, tmp_path / "m.html", {"z": 4}, only=["longevity"])
     text = Page(tmp_path / "m.html").text
     assert "too wide" in text and "Longevity in steps (z=4)\n" in text and "mean\n2\n" in text
+
+
+@pytest.mark.filterwarnings("ignore::bigdemog.BigdemogWarning")
+def test_a_report_tells_of_cycles_and_of_what_the_reader_warned(tmp_path):
+    def read():
+        warn("a table was odd.")
+        return bd.Model.from_leslie([0.5, 0.4], [0, 0, 6])
+
+    bd.report(with_caveats(read).with_solver("lu"), tmp_path / "m.html", only=["growth"])
+    text = Page(tmp_path / "m.html").text
+    assert "a table was odd." in text and "has period 3" in text and "settles" not in text

@@ -225,3 +225,18 @@ def test_an_ltre_ignores_what_does_not_vary_and_refuses_other_states():
     assert list(bd.random_ltre([model(s) for s in (0.5, 0.55, 0.6)]).parameters) == ["s"]
     with pytest.raises(bd.BigdemogError, match="different axes, or labels"):
         bd.ltre(*(bd.Model.from_matrices([[0, 0.5], [0.5, 0]], stages=names) for names in (["a", "b"], ["b", "a"])))
+
+
+def test_derivatives_for_the_whole_matrix():
+    whale = bd.example("right_whale")
+    A = whale.A.toarray()
+    alone = bd.Model.from_projection(A, stages=whale.axes["stage"].labels)
+    for kind in ("sensitivity", "elasticity"):
+        split, whole = (getattr(bd.growth(each), kind)("rate").A.toarray() for each in (whale, alone))
+        assert_allclose(split, whole, atol=1e-12)
+    with pytest.raises(bd.BigdemogError, match="act differently"):
+        bd.renewal(whale).sensitivity("net_reproductive_rate").A.toarray()
+    assert_allclose(bd.project(alone, np.ones(5), 2)[2], A @ A @ np.ones(5))
+    worse = whale.with_parameters(sigma4=0.7, fertility=0.1)
+    parts = bd.ltre(worse, whale, by="entries")
+    assert_allclose(bd.ltre(worse, alone).A.toarray(), (parts.U + parts.F).toarray(), atol=1e-15)

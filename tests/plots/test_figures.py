@@ -73,17 +73,45 @@ def test_the_kernel_is_the_density_of_destinations(plant, dense):
     assert_allclose(cells(plant.plot(ax=new())), expected, 1e-6, 1e-12)
 
 
-def test_binned_surfaces_keep_their_totals(plant, dense, monkeypatch):
+def test_binned_surfaces_keep_their_totals(plant, monkeypatch):
     monkeypatch.setattr("bigdemog.plots.matrices._BINS", 7)
     found = bd.growth(plant).elasticity("rate")
-    for name in "UF":
+    for name in "UFA":
         ax = found.plot(name, ax=new())
         widths = np.diff(ax.collections[0].get_coordinates()[0, :, 0])
         assert cells(ax).shape == (7, 7)
         assert_allclose(widths @ cells(ax) @ widths, getattr(found, name).sum())
-    monkeypatch.setattr("bigdemog.plots.matrices._BINS", 8)
-    v, w = (each.reshape(8, -1).sum(1) / 5 for each in dense[:0:-1])
-    assert_allclose(cells(bd.growth(plant).sensitivity("rate").plot("U", ax=new())), np.outer(v, w), 1e-6)
+
+
+def test_a_sensitivity_surface_is_the_response_to_raising_a_transition_at_every_age():
+    def model(young=0.3, adult=0.5):
+        stages = np.array([[0.2, 0.1], [young, adult]])
+        axes = {"stage": bd.Classes(2), "age": bd.Ages(6), "year": bd.Environment([[0.6, 0.3], [0.4, 0.7]])}
+        return bd.Model(
+            axes, survival=bd.Kernel(1, stage=stages), reproduction=bd.Kernel("stage * (1 + year)", stage=[1, 0])
+        )
+
+    table = cells(bd.growth(model()).sensitivity("rate").plot("U", x="stage", ax=new()))
+    slopes = [
+        (bd.growth(model(*(np.array([0.3, 0.5]) + h))).rate - bd.growth(model()).rate) / 1e-7 for h in 1e-7 * np.eye(2)
+    ]
+    assert_allclose(table[1], slopes, 1e-5)
+
+
+def test_areas_on_a_logarithmic_mesh_are_amounts():
+    mesh = bd.Mesh(0.1, 30, 60, spacing="log")
+    ax = bd.growth(bd.Model({"z": mesh}, survival=[], reproduction=bd.Kernel(1, z=bd.LogNormal(0.5, 0.5)))).plot(
+        ax=new()
+    )
+    x, y = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert_allclose([np.trapezoid(y, np.log(x)), np.trapezoid(y * np.log(x), np.log(x))], [1, 0.5], 5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::bigdemog.BigdemogWarning")
+def test_what_is_infinite_is_not_drawn_as_zero():
+    ax = bd.longevity(bd.Model.from_matrices([[1, 0], [0, 0.5]])).plot("by_state", ax=new())
+    assert [each.get_text() for each in ax.texts] == ["infinite"] and ax.get_title("right") == "1 of 2 infinite"
 
 
 def test_no_figure_assembles_a_kernel_of_a_large_model(plant, monkeypatch):
@@ -150,7 +178,7 @@ THINGS = {
     "model": fire,
     "components": lambda: bd.variance_components(fire(), "longevity"),
     "environments": lambda: bd.by_environment(fire(), "longevity"),
-    "sensitivity": lambda: bd.longevity(whale()).sensitivity("variance"),
+    "sensitivity": lambda: bd.longevity(whale()).elasticity("variance"),
     "A alone": lambda: bd.growth(bd.Model.from_projection([[0, 2], [0.5, 0.1]])).elasticity("rate"),
     "ltre": lambda: bd.ltre(whale().with_parameters(sigma4=0.6), whale()),
     "fixation": lambda: bd.fixation(whale(), 0.01),

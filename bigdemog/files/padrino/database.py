@@ -12,7 +12,7 @@ from bigdemog.files.padrino.building import build
 from bigdemog.files.padrino.levels import Level, label, levels_of
 from bigdemog.files.padrino.tables import Records, read_tables
 from bigdemog.files.tables import as_path
-from bigdemog.model.model import Model
+from bigdemog.model.model import Model, with_caveats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,7 +70,7 @@ class Padrino:
         """
         records = self._records(ipm_id)
         with located(f"model {ipm_id}"):
-            return build(records, level, births)
+            return with_caveats(lambda: build(records, level, births))
 
 
 def read_padrino(folder: str | PathLike[str]) -> Padrino:
