@@ -27,9 +27,9 @@ def _scaling(cases: tuple[str, ...]) -> dict[str, Any]:
         for case in cases
     ]
     entries = [row["entries"] for row in rows]
-    return {"sizes": rows} | {
-        key: measure.per_tenfold(entries, [row[key] for row in rows]) for key in ("seconds", "bytes")
-    }
+    fitted = {key: measure.per_tenfold(entries, [row[key] for row in rows]) for key in ("seconds", "bytes")}
+    last = measure.per_tenfold(entries[-2:], [row["seconds"] for row in rows[-2:]])
+    return {"sizes": rows, **fitted, "seconds_at_last_step": last}
 
 
 def _lines(found: dict[str, Any]) -> list[str]:
@@ -44,7 +44,8 @@ def _lines(found: dict[str, Any]) -> list[str]:
     for name, ladder in found["scaling"].items():
         lines += [
             "",
-            f"{name}: 10× the entries cost {ladder['seconds']:.1f}× the time, {ladder['bytes']:.1f}× the memory",
+            f"{name}: 10× the entries cost {ladder['seconds']:.1f}× the time "
+            f"({ladder['seconds_at_last_step']:.1f}× at the last step), {ladder['bytes']:.1f}× the memory",
         ]
         for row in ladder["sizes"]:
             sizes = f"{row['states']:,} states", f"{row['entries']:,} entries", memory.readable(row["bytes"])

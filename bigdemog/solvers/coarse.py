@@ -18,6 +18,9 @@ from bigdemog.solvers.method import Method, Solve
 
 _MIXING_STEPS = 200
 
+# A factorisation of fewer states costs little beside the iterations on the whole model.
+_FEW_STATES = 5000
+
 
 def _mix(marginal: Sparse) -> Array:
     """The shares that a marginal matrix settles to. A preconditioner needs them only roughly."""
@@ -52,7 +55,7 @@ class CoarseCorrection(Method):
     def __init__(self, averaged: Averaged, solver_for: Callable[[Sparse], Method], names: str) -> None:
         self._averaged = averaged
         self._coarse = solver_for(averaged.operator.assemble())
-        self.shifts_cheaply = self._coarse.shifts_cheaply
+        self.shifts_cheaply = self._coarse.shifts_cheaply or averaged.operator.size < _FEW_STATES
         self.description = f"the mean over {names} as coarse correction ({self._coarse.description})"
 
     def at(self, shift: float) -> Solve:

@@ -48,7 +48,7 @@ class SparseLU(Method):
                 # Minimum degree fills least, but takes quadratic time on a full row or column.
                 busiest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices).max())
                 self._ordering = "COLAMD" if busiest > 10 * size**0.5 else "MMD_AT_PLUS_A"
-                self.shifts_cheaply = size < 5000
+                self.shifts_cheaply = False
         self._matrix = matrix
         self.description = f"sparse LU of {size:,} states"
 

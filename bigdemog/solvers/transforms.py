@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
@@ -26,11 +27,10 @@ def by_polynomial(A: Operator) -> tuple[Array, Array]:
         x /= x.sum()
 
     def power(x: Array, transposed: bool) -> Array:
-        for _ in range(_DEGREE):
-            image = A.apply(x, transposed)
-            image += 0.1 * rate * x
-            image /= 1.1 * rate
-            x = image
+        for step in range(1, _DEGREE + 1):
+            x = daxpy(x, A.apply(x, transposed), a=0.1 * rate)
+            if step % 4 == 0:
+                x *= (1.1 * rate) ** -4
         return x
 
     def vector(transposed: bool) -> Array:
