@@ -129,7 +129,11 @@ def _factored_classes(operator: Operator) -> Array:
         following = [first for first in first_layers if first > place] if source == 0 else []
         table.append([source, target, column, following[0] if following else -1])
         edge, column = edge + move.matrix.nnz, column + len(starts[-1])
-    return _tarjan(operator.size, nodes, np.array(table), np.array(geometry), np.concatenate(starts), edges)
+    # Arrays that are made inside a compiled loop double the time that it takes to compile.
+    labels, looped = np.full(operator.size, -1, np.int32), np.zeros(operator.size, bool)
+    work = np.zeros(nodes, np.int32), np.empty(nodes, np.int32), np.empty((nodes, 4), np.int32)
+    _tarjan(labels, looped, *work, np.array(table), np.array(geometry), np.concatenate(starts), edges)
+    return labels
 
 
 @compiled
@@ -140,18 +144,25 @@ def _look_up(values: Array, index: Array, out: Array) -> None:
 
 
 @compiled
-def _tarjan(states: int, nodes: int, table: Array, geometry: Array, starts: Array, edges: Array) -> Array:
-    """Strong components of the layered graph.
+def _tarjan(
+    labels: Array,
+    looped: Array,
+    rank: Array,
+    waiting: Array,
+    path: Array,
+    table: Array,
+    geometry: Array,
+    starts: Array,
+    edges: Array,
+) -> None:
+    """Label the strong components of the layered graph.
 
     A row of `table` describes a layer: its first source node, its first target node, where its
     columns begin in `starts`, and the next layer that leaves the same nodes. The states are the
     first nodes. `rank` is 0 before a node is met, then its visiting number, then `_DONE`.
+    A row of `path` holds a node, its layer, the edges done, and the lowest rank seen.
     """
-    rank = np.zeros(nodes, np.int32)
-    labels = np.full(states, -1, np.int32)
-    waiting = np.empty(nodes, np.int32)
-    path = np.empty((nodes, 4), np.int32)  # node, layer, edges done, lowest rank seen
-    looped = np.zeros(states, np.bool_)
+    states = len(labels)
     waiting_count = found = visited = 0
     for root in range(states):
         if rank[root]:
@@ -203,4 +214,3 @@ def _tarjan(states: int, nodes: int, table: Array, geometry: Array, starts: Arra
             if depth < 0:
                 break
             path[depth, 3] = min(path[depth, 3], low)
-    return labels
