@@ -27,10 +27,13 @@ def by_polynomial(A: Operator) -> tuple[Array, Array]:
         x /= x.sum()
 
     def power(x: Array, transposed: bool) -> Array:
-        for step in range(1, _DEGREE + 1):
-            x = daxpy(x, A.apply(x, transposed), a=0.1 * rate)
-            if step % 4 == 0:
-                x *= (1.1 * rate) ** -4
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(1, _DEGREE + 1):
+                x = daxpy(x, A.apply(x, transposed), a=0.1 * rate)
+                if step % 4 == 0:
+                    x *= np.float64(1.1 * rate) ** -4
+        if not np.isfinite(x).all():
+            raise ConvergenceError("a power of A overflowed: its entries span too many orders of magnitude.")
         return x
 
     def vector(transposed: bool) -> Array:
