@@ -11,7 +11,7 @@ from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
 from bigdemog.arrays import Array
-from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.axes import Ages, Axis, Labelled
 from bigdemog.model.mesh import Mesh
 
 #: Okabe and Ito's colours, which readers with each common kind of colour blindness can tell apart.
@@ -67,7 +67,12 @@ def scale(ax: Axes, side: str, axis: Axis) -> None:
         shown = np.unique(np.linspace(0, axis.size - 1, axis.size if axis.size <= MOST_NAMES else 7).round()).astype(
             int
         )
-        names = [name(axis.name_of(each)) for each in shown]
+        rounded = (
+            isinstance(axis, Labelled)
+            and axis.labels.dtype.kind == "f"
+            and len({f"{each:.3g}" for each in axis.labels}) == axis.size
+        )
+        names = [f"{axis.labels[each]:.3g}" if rounded else name(axis.name_of(each)) for each in shown]
         slanted = side == "x" and max(map(len, names)) * len(names) > 50
         ruler.set_ticks(shown, names, **({"rotation": 40, "ha": "right"} if slanted else {}))
 
