@@ -12,8 +12,7 @@ from bigdemog.arrays import Array, Sparse
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Quantity
-from bigdemog.operators.low_rank import LowRank
-from bigdemog.solvers import generations
+from bigdemog.solvers.next_generation import radius
 from bigdemog.solvers.perron import Perron, perron
 
 T = TypeVar("T")
@@ -122,6 +121,6 @@ class Calculus:
         """R₀, and the right eigenvector of N F or the left one of F N."""
 
         def compute() -> tuple[Value, Value]:
-            return generations.radius(self.lives.resolvent, LowRank(self.core.F), transposed)
+            return radius(self.lives.resolvent, self.core.F, transposed)
 
         return self.core.shared(("next generation", transposed), compute)

@@ -96,7 +96,7 @@ class Spectrum(Result):
             turns = np.arange(1, count + 1) // 2 * (-1) ** np.arange(1, count + 1)
             return np.asarray(found.value * np.exp(2j * np.pi * turns / period))
         return core.shared(
-            ("spectrum", count), lambda: leading_eigenvalues(core.A, graph.classes(core.A), found.value, count)
+            ("spectrum", count), lambda: leading_eigenvalues(core.A, graph.classes(core.A), found, count)
         )
 
     @fact

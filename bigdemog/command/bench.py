@@ -66,6 +66,8 @@ def run(options: argparse.Namespace) -> int:
                 found["speed"].append(_comparison(case, case in workloads.SMALL))
     for name in names:
         with waiting(f"{name} at several sizes"):
-            found["scaling"][name] = _scaling(workloads.LADDERS[name][: 2 if options.quick else None])
+            found["scaling"][name] = _scaling(
+                workloads.LADDERS[name][1 if options.quick else 0 : 3 if options.quick else None]
+            )
     print(json.dumps(found, indent=2) if options.json else "\n".join(_lines(found)))
     return 0

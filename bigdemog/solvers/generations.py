@@ -22,7 +22,7 @@ _TOLERANCE = 1e-12
 _MOST_STEPS = 120
 
 
-class _ShiftTooLow(Exception):
+class ShiftTooLow(Exception):
     """A solve showed that the shift is not above the spectral radius of U."""
 
 
@@ -49,7 +49,7 @@ class Generation:
             guess = self.states if len(self.states) else None
             y = self._resolvent.estimate(b, shift, self._transposed, tolerance / 10, guess)
             if not np.isfinite(y).all() or (x.min() >= 0 and y.min() < -max(1e-6, tolerance) * y.max()):
-                raise _ShiftTooLow
+                raise ShiftTooLow
             y = self._resolvent.sharpened(b, y, shift, self._transposed, partial(self._negligible, tolerance))
             self.states = y
             return self._F.gather(y, self._transposed)
@@ -57,22 +57,10 @@ class Generation:
         with np.errstate(over="ignore", invalid="ignore"):
             pair = dominant(apply, self.start, tolerance)
         if not np.isfinite(pair.value):
-            raise _ShiftTooLow
+            raise ShiftTooLow
         if pair.value > 0:
             self.start = pair.image / pair.value
         return pair
-
-
-def radius(resolvent: Resolvent, F: LowRank, transposed: bool = False) -> tuple[float, Array]:
-    """ρ(F (I − U)⁻¹), and the right eigenvector of (I − U)⁻¹ F or the left one of F (I − U)⁻¹."""
-    generation = Generation(resolvent, F, transposed)
-    try:
-        pair = generation.find(1.0)
-    except _ShiftTooLow:
-        raise ConvergenceError("I − U has no non-negative inverse. Check the survival rates.") from None
-    if not pair.residual <= 1e-9:
-        raise ConvergenceError(f"the next-generation operator kept a residual of {pair.residual:.1e}.")
-    return pair.value, np.maximum(generation.states, 0)
 
 
 def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, Array]:
@@ -81,19 +69,19 @@ def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, 
     low, high = 0.0, float((resolvent.operator.column_sums + F.operator.column_sums).max()) * (1 + 1e-3)
     shift, tolerance, previous = min(1.0, high), 1e-2, None
     sides = right, left = Generation(resolvent, F, False), Generation(resolvent, F, True)
-    restarted, work = False, resolvent.operator.work / resolvent.method.steps
+    restarted, clashes, work = False, 0, resolvent.operator.work / resolvent.method.steps
     for _ in range(_MOST_STEPS):
         try:
             resolvent.prepare(shift)
             x, u = both(partial(right.find, shift, tolerance), partial(left.find, shift, tolerance), work)
-        except (_ShiftTooLow, ConvergenceError):
+        except (ShiftTooLow, ConvergenceError):
             if shift >= safe and not resolvent.method.exact:
                 raise
             low, previous = shift, None
             shift = safe if low < safe < high else sqrt(low * high)
             continue
         overlap = float(u.vector @ x.image)
-        if overlap <= 0:
+        if overlap <= 0 or u.vector @ x.vector <= 0 or left.states @ right.states <= 0:
             # The vectors miss each other if they are rough, or if K has underflowed.
             if tolerance > _TOLERANCE and x.value > 0:
                 tolerance = _TOLERANCE
@@ -114,6 +102,8 @@ def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, 
             right.start, left.start = fresh.start, np.ones(F.rank)
             low, high, previous, restarted = shift, max(high, 2 * shift), None, True
             continue
+        if tolerance <= _TOLERANCE and abs(x.value - u.value) > 1e-6 * x.value and (clashes := clashes + 1) > 3:
+            raise ConvergenceError("the two sides of the renewal equation disagree, as they do under a strong drift.")
         if abs(excess) > 30 * rough:
             low, high = (shift, high) if excess > 0 else (low, shift)
         step = _step(excess, slope, log(shift), previous)

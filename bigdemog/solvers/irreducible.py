@@ -12,39 +12,47 @@ from bigdemog.operators.factors import TINY
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import generations
+from bigdemog.solvers.choice import FEW_ENTRIES
 from bigdemog.solvers.dominant import by_lapack
 from bigdemog.solvers.pair import Pair, certify
 from bigdemog.solvers.resolvent import Resolvent
 from bigdemog.solvers.transforms import by_polynomial, by_shift_invert
 
-_LOW_RANK = 64
+LOW_RANK = 64
 
 
 def _attempts(
-    resolvent: Resolvent, F: Operator, renews: bool, use_arpack: bool
+    resolvent: Resolvent, F: Operator, renews: bool, use_arpack: bool, delicate: bool
 ) -> Iterator[tuple[str, Callable[[], tuple[Array, Array]]]]:
     A, thin = resolvent.operator + F, LowRank(F)
     polynomial = "ARPACK on a polynomial of A", lambda: by_polynomial(A)
     by = "ARPACK" if use_arpack else "Newton's method"
     method = resolvent.method
-    products_first = not method.shifts_cheaply and thin.rank > _LOW_RANK
+    products_first = not method.shifts_cheaply and thin.rank > LOW_RANK
     if not renews:
         products_first = not (method.shifts_cheaply and method.exact)
     products_first = products_first and A.size > TINY
+    renewal = [(f"{by} on the renewal equation", lambda: generations.vectors(resolvent, thin, use_arpack))] * renews
+    name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
+    inverse = name, lambda: by_shift_invert(resolvent.plus(F), use_arpack)
+    if delicate:
+        yield inverse
     if products_first:
         yield polynomial
-    if renews:
-        yield f"{by} on the renewal equation", lambda: generations.vectors(resolvent, thin, use_arpack)
-    name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
-    yield name, lambda: by_shift_invert(resolvent.plus(F), use_arpack)
+    # What defeats ARPACK on a polynomial also defeats it inside the renewal equation, only more slowly.
+    later = [inverse, *renewal] if products_first and A.entries <= 30 * FEW_ENTRIES else [*renewal, inverse]
+    yield from (each for each in later if not (delicate and each is inverse))
     if not products_first and A.size >= 3:
         yield polynomial
 
 
-def class_pair(resolvent: Resolvent, F: Operator, states: Array, renews: bool, use_arpack: bool) -> Pair:
+def class_pair(
+    resolvent: Resolvent, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
+) -> Pair:
     """The Perron pair of U + F, whose only cycles lie in the class `states`.
 
-    `renews` says that one of those cycles passes through F.
+    `renews` says that one of those cycles passes through F. `delicate` says that small entries are known to matter,
+    so inverse iteration, which keeps each to full accuracy, comes first.
     """
     A = resolvent.operator + F
     use_arpack = use_arpack and A.size >= 3
@@ -57,7 +65,7 @@ def class_pair(resolvent: Resolvent, F: Operator, states: Array, renews: bool, u
                 return pair
         except (ConvergenceError, np.linalg.LinAlgError) as error:
             failures.append(str(error))
-    for name, attempt in _attempts(resolvent, F, renews, use_arpack):
+    for name, attempt in _attempts(resolvent, F, renews, use_arpack, delicate):
         try:
             return certify(A, *attempt(), states, name)
         except ConvergenceError as error:

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.errors import BigdemogError
+from bigdemog.errors import BigdemogError, ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.factors import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
@@ -52,8 +52,11 @@ class Perron:
 class _Classes:
     """The classes of U + F, with a cheap bound on the root of each, and its exact pair on demand."""
 
-    def __init__(self, resolvent: Resolvent, F: Operator, labels: Array, use_arpack: bool) -> None:
-        self._resolvent, self._F, self._labels, self._use_arpack = resolvent, F, labels, use_arpack
+    def __init__(
+        self, resolvent: Resolvent, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False
+    ) -> None:
+        self._resolvent, self._F, self._labels = resolvent, F, labels
+        self._class_pair = partial(class_pair, use_arpack=use_arpack, delicate=delicate)
         A = resolvent.operator + F
         cyclic = np.flatnonzero(labels >= 0)
         self.sizes = sizes = np.bincount(labels[cyclic])
@@ -112,9 +115,9 @@ class _Classes:
         if self._assembled[label]:
             index = np.searchsorted(self._states, members)
             U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
-            return class_pair(Resolvent(U), F, np.ones(len(members), bool), renews, self._use_arpack)
+            return self._class_pair(Resolvent(U), F, np.ones(len(members), bool), renews)
         mask = self._labels == label
-        pair = class_pair(self._resolvent.leaving(mask), self._F.leaving(mask), mask, renews, self._use_arpack)
+        pair = self._class_pair(self._resolvent.leaving(mask), self._F.leaving(mask), mask, renews)
         return replace(pair, right=pair.right[members], left=pair.left[members])
 
     def leaders(self, among: Array) -> list[int]:
@@ -149,7 +152,15 @@ class _Extension:
         x[members] = part
         flow = self._A.apply(x, transposed) * ~self._leading
         if flow.any():
-            x += np.maximum(self._rest.solve(flow, self._value, transposed), 0) * ~self._leading
+            try:
+                x += np.maximum(self._rest.solve(flow, self._value, transposed), 0) * ~self._leading
+            except ConvergenceError:
+                if np.isfinite(self._rest.estimate(flow, self._value, transposed)).all():
+                    raise
+                raise ConvergenceError(
+                    f"λ is {self._value:.10g}, but its vectors span more orders of magnitude than numbers can hold, as "
+                    "they do along a long chain of one-way moves. Use fewer, larger states along the chain."
+                ) from None
         others = self._leading.copy()
         others[members] = False
         if others.any() and self._A.apply(x, transposed)[others].max() > 1e-13 * self._value * x.max():
@@ -163,7 +174,7 @@ def _set_up(resolvent: Resolvent) -> None:
         _ = resolvent.method
 
 
-def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
+def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
     F = F if F.column_sums.any() else Operator(F.shape, [])
     A = resolvent.operator + F
@@ -175,12 +186,12 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
     cyclic = labels >= 0
     if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
         renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
-        pair = class_pair(resolvent, F, cyclic, renews, use_arpack)
+        pair = class_pair(resolvent, F, cyclic, renews, use_arpack, delicate)
         w = pair.right / pair.right.sum()
         v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
         return Perron(pair.value, w, v, bounds, pair.method, cyclic, renews, pair.value * renews)
 
-    classes = _Classes(resolvent, F, labels, use_arpack)
+    classes = _Classes(resolvent, F, labels, use_arpack, delicate)
     leaders = classes.leaders(np.arange(len(classes.sizes)))
     value = max(classes.pair(label).value for label in leaders)
     extend = _Extension(resolvent, F, np.isin(labels, leaders), value)
@@ -209,6 +220,18 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
         len(leaders),
         defective=source != chosen,
     )
+
+
+def renewing_root(resolvent: Resolvent, F: Operator) -> tuple[float, float]:
+    """The largest root among the classes with a cycle through F, and its elasticity to F; zeros if there is none."""
+    labels = graph.classes(resolvent.operator + F)
+    classes = _Classes(resolvent, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
+    if classes is None or not classes.renews.any():
+        return 0.0, 0.0
+    label = classes.leaders(np.flatnonzero(classes.renews))[0]
+    pair, members, w = classes.pair(label), classes.members[label], np.zeros(F.size)
+    w[members] = pair.right
+    return pair.value, float(pair.left @ F.apply(w)[members] / (pair.value * pair.left @ pair.right))
 
 
 def _nilpotent(A: Operator) -> Perron:

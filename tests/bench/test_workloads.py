@@ -21,7 +21,7 @@ def test_the_baseline_solves_the_same_problem(case):
 
 def test_the_command_checks_answers_before_it_gives_times(monkeypatch, capsys):
     monkeypatch.setattr(workloads, "SMALL", ("landscape(8)",))
-    monkeypatch.setitem(workloads.LADDERS, "landscape", ("landscape(8)", "landscape(12)"))
+    monkeypatch.setitem(workloads.LADDERS, "landscape", ("landscape(4)", "landscape(8)", "landscape(12)"))
     assert main(["bench", "--quick", "--only", "landscape"]) == 0
     assert "432 states" in capsys.readouterr().out
     monkeypatch.setattr(baselines, "dense_numpy", lambda case: (1, 2, 3, 4))

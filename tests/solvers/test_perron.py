@@ -108,7 +108,7 @@ def test_of_many_fixed_groups_only_a_few_are_solved(monkeypatch):
     from bigdemog.solvers import perron
 
     solved, class_pair = [], perron.class_pair
-    monkeypatch.setattr(perron, "class_pair", lambda *arguments: solved.append(1) or class_pair(*arguments))
+    monkeypatch.setattr(perron, "class_pair", lambda *given, **named: solved.append(1) or class_pair(*given, **named))
     model = bd.Model(
         {"age": bd.Ages(2, open_ended=True), "group": bd.Classes(2000)},
         survival=bd.Kernel(0.5),
@@ -116,3 +116,36 @@ def test_of_many_fixed_groups_only_a_few_are_solved(monkeypatch):
     )
     assert_allclose(bd.growth(model).rate, (0.5 + 4.25**0.5) / 2)
     assert len(solved) < 10
+
+
+def river(n, up, down, births):
+    D = sp.diags_array([down, 1 - up - down, up], offsets=[-1, 0, 1], shape=(n, n))
+    return bd.Model.from_matrices(0.8 * D, D @ sp.diags_array(births * np.ones(n)))
+
+
+@pytest.mark.parametrize(("n", "up", "down"), [(30, 0.02, 0.3), (200, 0.1, 0.2), (500, 0.1, 0.2), (1000, 0.1, 0.12)])
+def test_a_drift_does_not_mislead_either_root(n, up, down):
+    model, kept = river(n, up, down, 0.21), 1 - up - down + 2 * np.sqrt(up * down) * np.cos(np.pi / (n + 1))
+    assert_allclose(bd.growth(model).rate, 1.01 * kept, 1e-10)
+    found = bd.renewal(model)
+    assert_allclose(found.net_reproductive_rate, 0.21 * kept / (1 - 0.8 * kept), 1e-9)
+    assert_allclose(found.elasticity("net_reproductive_rate").F.sum(), 1, 1e-7)
+
+
+@pytest.mark.parametrize(("n", "up", "down"), [(30, 0.02, 0.3), (200, 0.1, 0.2)])
+def test_nor_the_damping_ratio(n, up, down):
+    first, second = 1 - up - down + 2 * np.sqrt(up * down) * np.cos(np.pi * np.array([1, 2]) / (n + 1))
+    assert_allclose(bd.spectrum(river(n, up, down, 0.21)).damping_ratio, first / second, 1e-9)
+
+
+def test_a_drift_outside_the_dominant_class_is_reported():
+    A = sp.block_diag([river(200, 0.1, 0.2, 0.21).A.tocsr(), [[1.2]]])
+    with pytest.warns(bd.BigdemogWarning, match="sensitive to rounding"):
+        bd.spectrum(bd.Model.from_projection(A))
+
+
+def test_one_way_dispersal():
+    found = bd.renewal(river(20, 0, 0.3, np.linspace(0.44, 0.36, 20)))
+    assert_allclose(found.net_reproductive_rate, 0.44 * 0.7 / (1 - 0.8 * 0.7), 1e-9)
+    with pytest.raises(bd.BigdemogError, match=r"λ is 0\.868, but its vectors span"):
+        bd.growth(river(500, 0, 0.3, np.linspace(0.44, 0.36, 500)))
