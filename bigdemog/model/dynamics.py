@@ -68,9 +68,8 @@ class Dynamics:
                 state_mask(scope, rule.states)
             elif isinstance(rule, Vacancies):
                 state_mask(scope, {rule.axis: [rule.into, *rule.candidates]}, "the classes")
-                if len({*map(scope.space.axes[rule.axis].position, (rule.into, *rule.candidates))}) <= len(
-                    rule.candidates
-                ):
+                places = [scope.space.axes[rule.axis].position(each) for each in (rule.into, *rule.candidates)]
+                if len(set(places)) < len(places):
                     raise InputError(f"{rule!r} names a class twice. Name each once.")
             elif callable(rule) and SURVIVORS in (formula := Formula(rule)).names:
                 formula.check_names([*known, SURVIVORS, "rng"])

@@ -12,10 +12,9 @@ from bigdemog.operators.factors import TINY
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import generations
-from bigdemog.solvers.choice import FEW_ENTRIES
 from bigdemog.solvers.dominant import by_lapack
 from bigdemog.solvers.pair import Pair, certify
-from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.resolvent import Resolvent, is_small_sum
 from bigdemog.solvers.transforms import by_polynomial, by_shift_invert
 
 LOW_RANK = 64
@@ -32,16 +31,20 @@ def _attempts(
     if not renews:
         products_first = not (method.shifts_cheaply and method.exact)
     products_first = products_first and A.size > TINY
-    renewal = [(f"{by} on the renewal equation", lambda: generations.vectors(resolvent, thin, use_arpack))] * renews
     name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
     inverse = name, lambda: by_shift_invert(resolvent.plus(F), use_arpack)
+    # What defeats ARPACK on a polynomial also defeats it inside the renewal equation, only more slowly.
+    inverse_early = products_first and is_small_sum(A)
     if delicate:
         yield inverse
     if products_first:
         yield polynomial
-    # What defeats ARPACK on a polynomial also defeats it inside the renewal equation, only more slowly.
-    later = [inverse, *renewal] if products_first and A.entries <= 30 * FEW_ENTRIES else [*renewal, inverse]
-    yield from (each for each in later if not (delicate and each is inverse))
+    if inverse_early and not delicate:
+        yield inverse
+    if renews:
+        yield f"{by} on the renewal equation", lambda: generations.vectors(resolvent, thin, use_arpack)
+    if not (inverse_early or delicate):
+        yield inverse
     if not products_first and A.size >= 3:
         yield polynomial
 

@@ -24,6 +24,11 @@ _DEPTH = 1e-35
 _MOST_ROUNDS = 40
 
 
+def is_small_sum(total: Operator) -> bool:
+    """Whether a sum such as U + F gets a solver of its own, and not that of U as its preconditioner."""
+    return total.entries <= 30 * FEW_ENTRIES
+
+
 class _Preconditioner(Method):
     """A resolvent as the preconditioner of another, so that its factors are shared and its solves are counted."""
 
@@ -57,7 +62,7 @@ class Resolvent:
         if not other.terms:
             return self
         total = Resolvent(self.operator + other, "auto", self.names)
-        if total.operator.entries > 30 * FEW_ENTRIES:
+        if not is_small_sum(total.operator):
             total.method = Krylov(total.operator, _Preconditioner(self))
         return total
 
