@@ -16,11 +16,11 @@ def as_if_large(monkeypatch):
     """Send small models down the paths that large ones take."""
     for name in (
         "operators.graph.ASSEMBLE_UP_TO",
-        "operators.factors._DENSE_ENTRIES",
+        "operators.layouts.DENSE_ENTRIES",
         "solvers.choice.FEW_ENTRIES",
         "solvers.resolvent.FEW_ENTRIES",
         "solvers.irreducible.TINY",
-        "operators.factors._COMPILE_FROM",
+        "operators.work.COMPILE_FROM",
         "solvers.perron._MOST_ASSEMBLED",
     ):
         monkeypatch.setattr(f"bigdemog.{name}", 0)

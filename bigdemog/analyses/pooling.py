@@ -109,7 +109,7 @@ class _Pools:
         terms = [term.summed(self.whole) for pathway in pathways for term in pathway.operator.terms]
         before = [*self.spread.factors, Scale(shares)]
         pooled = Operator(shape, [Product(shape, [*before, *term.factors, *partial]) for term in terms])
-        pieces = min(pooled.size, 1 + int(sum(term.work for term in terms) / _ENTRIES_AT_A_TIME))
+        pieces = min(pooled.size, 1 + int(sum(term.multiplications for term in terms) / _ENTRIES_AT_A_TIME))
         matrix = sp.hstack([pooled.assemble(part) for part in np.array_split(np.arange(pooled.size), pieces)], "csc")
         return matrix[:, self.order][self.order, :]
 

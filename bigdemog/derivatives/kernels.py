@@ -16,7 +16,8 @@ from bigdemog.model.core import Core
 from bigdemog.model.laws import divided
 from bigdemog.model.pathway import Pathway
 from bigdemog.model.steps import Step
-from bigdemog.operators.factors import Factor, Move, compressed_like
+from bigdemog.operators.columns import compressed_like
+from bigdemog.operators.factors import Factor, Move
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 

@@ -16,7 +16,8 @@ from bigdemog.model.fluctuations import Element
 from bigdemog.model.moves import Differenced
 from bigdemog.model.quantities import Quantity, Scope
 from bigdemog.model.steps import Step
-from bigdemog.operators.factors import Factor, Scale, compressed_like
+from bigdemog.operators.columns import compressed_like
+from bigdemog.operators.factors import Factor, Scale
 
 
 def apply(factors: Sequence[Factor], x: Array, transposed: bool = False) -> Array:

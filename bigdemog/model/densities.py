@@ -17,7 +17,8 @@ from bigdemog.model.mesh import RULES, Mesh
 from bigdemog.model.moves import Built, MoveRule, factors_of
 from bigdemog.model.parts import Parts, Seen, seen
 from bigdemog.model.quantities import Quantity, Scope
-from bigdemog.operators.factors import Factor, compressed, compressed_like, index_type
+from bigdemog.operators.columns import compressed, compressed_like, index_type
+from bigdemog.operators.factors import Factor
 
 TOO_WIDE = "too wide"
 _BYTES_PER_COLUMN = 100

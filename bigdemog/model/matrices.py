@@ -19,7 +19,8 @@ from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.moves import Built, Differenced, MoveRule, factors_of
 from bigdemog.model.parts import seen
 from bigdemog.model.quantities import Scope
-from bigdemog.operators.factors import Factor, Move, compressed, compressed_like, from_dense
+from bigdemog.operators.columns import compressed, compressed_like, from_dense
+from bigdemog.operators.factors import Factor, Move
 
 
 def _own_copy(source: Any) -> Any:

@@ -20,7 +20,8 @@ from bigdemog.model.mesh import RULES, Mesh
 from bigdemog.model.moves import Built, Differenced
 from bigdemog.model.parts import seen
 from bigdemog.model.quantities import Scope, evaluate
-from bigdemog.operators.factors import Factor, Move, compressed
+from bigdemog.operators.columns import compressed
+from bigdemog.operators.factors import Factor, Move
 
 NEXT = "_next"
 _AT_A_TIME, _MOST_EVALUATIONS = 500_000, 2e10

@@ -7,7 +7,8 @@ from math import prod
 import numpy as np
 
 from bigdemog.arrays import Array, Shape, Sparse
-from bigdemog.operators.factors import Move, Scale, compressed, index_type
+from bigdemog.operators.columns import compressed, index_type
+from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.product import Product
 
 

@@ -6,56 +6,28 @@ A factor acts on an array with one dimension per axis. It stores only the axes t
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property
 from math import prod
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from bigdemog.arrays import Array, Shape, Sparse, frozen
-from bigdemog.operators import loops
-
-#: Up to this many states, dense arrays are the quickest way to do anything.
-TINY = 60
-# Blocks are also kept dense, for BLAS, when they are this full and this few.
-_DENSE_FILL = 0.2
-_DENSE_ENTRIES = 4_000_000
-# Below this many multiplications a product is not worth loading the compiler for.
-_COMPILE_FROM = 25_000
-
-
-def index_type(largest: float) -> type[np.signedinteger]:
-    """32-bit indices where they fit."""
-    return np.int32 if largest < 2**31 - 1 else np.int64
-
-
-@lru_cache(1024)
-def _template(kind: type, shape: Shape) -> Sparse:
-    return kind(shape)
-
-
-def _empty(kind: type, shape: Shape) -> Sparse:
-    """For a small matrix, SciPy's constructor takes longer than all the arithmetic."""
-    return copy.copy(_template(kind, shape)) if max(shape) <= 2000 else kind(shape)
-
-
-def from_dense(array: Array) -> Sparse:
-    """A dense matrix, stored by columns."""
-    columns, rows = np.nonzero(array.T)
-    return compressed(array[rows, columns], rows, np.searchsorted(columns, np.arange(array.shape[1] + 1)), array.shape)
-
-
-def compressed(data: Array, rows: Array, starts: Array, shape: Shape) -> Sparse:
-    """A matrix stored by columns, sharing the given arrays where it can."""
-    kind = index_type(max(len(data), *shape))
-    matrix = _empty(sp.csc_array, shape)
-    # The constructor would copy a view of a larger array.
-    matrix.data = data
-    matrix.indices, matrix.indptr = rows.astype(kind, copy=False), starts.astype(kind, copy=False)
-    return matrix
+from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.operators import layouts
+from bigdemog.operators.columns import (
+    Band,
+    as_slice,
+    by_rows,
+    compressed,
+    compressed_like,
+    extents,
+    from_dense,
+    index_type,
+    submatrix,
+)
+from bigdemog.operators.work import CALL, STREAM
 
 
 class Scale:
@@ -78,6 +50,9 @@ class Scale:
 
     def result_shape(self, shape: Shape) -> Shape:
         return shape
+
+    def work(self, shape: Shape) -> float:
+        return CALL + 2 * STREAM * prod(shape)
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         scaled: Array = x * self.values
@@ -104,7 +79,7 @@ class Move:
     Parameters
     ----------
     matrix
-        Block diagonal, stored by columns, without explicit zeros: one block for each
+        Block diagonal, as a `Band` or stored by columns without explicit zeros: one block for each
         combination of the given axes, the last fastest. Column = from.
     axes
         For each axis moved, its lengths (after, before). Several axes make a joint move.
@@ -113,21 +88,23 @@ class Move:
     """
 
     def __init__(
-        self, matrix: Sparse, axes: Mapping[int, tuple[int, int]], given: Mapping[int, int] | None = None
+        self, matrix: Sparse | Band, axes: Mapping[int, tuple[int, int]], given: Mapping[int, int] | None = None
     ) -> None:
-        given = given or {}
-        self.matrix = matrix
+        self.stored = matrix
+        self._arrange(axes, given or {}, matrix.nnz)
+
+    def _arrange(self, axes: Mapping[int, tuple[int, int]], given: Mapping[int, int], entries: int) -> None:
         self.lengths, self.given_lengths = dict(axes), dict(given)
         self.axes, self.given = tuple(axes), tuple(given)
         self.involved = self.given + self.axes
         self.row_shape = (*given.values(), *(after for after, _ in axes.values()))
         self.column_shape = (*given.values(), *(before for _, before in axes.values()))
         self.blocks = prod(given.values())
-        self._loops: dict[tuple[Shape, bool], Callable[[Array], Array]] = {}
-        self._adjacent = bool(axes) and self.involved == tuple(range(self.involved[0], self.involved[-1] + 1))
-        #: The mean number of entries in a column.
-        self.spread = float(matrix.indptr[-1] / matrix.shape[1])
-        self.block_shape = (matrix.shape[0] // self.blocks, matrix.shape[1] // self.blocks)
+        self.block_shape = (prod(self.row_shape) // self.blocks, prod(self.column_shape) // self.blocks)
+        #: The number of entries, and their mean number in a column.
+        self.entries, self.spread = entries, entries / prod(self.column_shape)
+        self._layouts: dict[Shape, layouts.Layout] = {}
+        self._products: dict[tuple[Shape, bool], Callable[[Array], Array]] = {}
 
     @classmethod
     def along(cls, axis: int, matrix: Array | Sparse) -> Move:
@@ -140,12 +117,42 @@ class Move:
     @classmethod
     def total(cls, axis: int, length: int) -> Move:
         """Sum over an axis. A move that forgets where it came from starts with this."""
-        ones = compressed(np.ones(length), np.zeros(length, np.int32), np.arange(length + 1), (1, length))
+        ones = Band(np.ones(length), np.zeros(length, np.int64), np.arange(length + 1), (1, length))
         return cls(ones, {axis: (1, length)})
 
     @property
     def nbytes(self) -> int:
-        return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
+        return (8 if isinstance(self.stored, Band) else 12) * self.entries + 16 * self.stored.shape[1]
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """The blocks in SciPy's form."""
+        return self.stored.tocsc() if isinstance(self.stored, Band) else self.stored
+
+    @cached_property
+    def band(self) -> Band:
+        return self.stored if isinstance(self.stored, Band) else Band.of(self.stored)
+
+    @cached_property
+    def extents(self) -> tuple[Array, Array]:
+        """The first row of each column within its block, and the rows from there to its last, by block and column."""
+        first, counts = (self.band.first, self.band.counts) if isinstance(self.stored, Band) else extents(self.stored)
+        return (first % self.block_shape[0]).reshape(self.blocks, -1), counts.reshape(self.blocks, -1)
+
+    @cached_property
+    def dense(self) -> Array:
+        """The blocks, with the dimensions block, to, from."""
+        (after, before), stored = self.block_shape, self.stored
+        origins = np.arange(stored.shape[1]) * after
+        if isinstance(stored, Band) and self.spread == after:
+            by_columns = stored.data
+        else:
+            by_columns = np.zeros(stored.shape[1] * after)
+            if isinstance(stored, Band):
+                by_columns[stored.places(origins + stored.first % after)] = stored.data
+            else:
+                by_columns[np.repeat(origins, np.diff(stored.indptr)) + stored.indices % after] = stored.data
+        return by_columns.reshape(self.blocks, before, after).transpose(0, 2, 1)
 
     def result_shape(self, shape: Shape) -> Shape:
         return tuple(self.lengths[axis][0] if axis in self.lengths else n for axis, n in enumerate(shape))
@@ -153,104 +160,31 @@ class Move:
     def as_move(self) -> Move:
         return self
 
-    @cached_property
-    def _dense(self) -> Array | None:
-        size = self.blocks * prod(self.block_shape)
-        if size > _DENSE_ENTRIES or (size > 1024 and self.matrix.nnz < _DENSE_FILL * size):
-            return None
-        dense = np.zeros((self.matrix.shape[0], self.block_shape[1]))
-        columns = np.arange(self.matrix.shape[1]) % self.block_shape[1]
-        dense[self.matrix.indices, np.repeat(columns, np.diff(self.matrix.indptr))] = self.matrix.data
-        return dense.reshape(self.blocks, *self.block_shape)
+    def _layout(self, shape: Shape) -> layouts.Layout:
+        if shape not in self._layouts:
+            self._layouts[shape] = layouts.cheapest(self, shape)
+        return self._layouts[shape]
 
-    @cached_property
-    def _transposed(self) -> Sparse:
-        matrix = _empty(sp.csr_array, self.matrix.shape[::-1])
-        matrix.data, matrix.indices, matrix.indptr = self.matrix.data, self.matrix.indices, self.matrix.indptr
-        return matrix
-
-    def _order(self, ndim: int) -> tuple[int, ...]:
-        return _orders(self.involved, ndim)[0]
-
-    def unfold(self, x: Array) -> Array:
-        """`x` as a matrix whose columns are the vectors that this move multiplies."""
-        front = x.transpose(self._order(x.ndim))
-        return front.reshape(prod(front.shape[: len(self.involved)]), -1)
-
-    @cached_property
-    def _first_rows(self) -> Array | None:
-        """The first row of each column, if all columns are long runs of consecutive rows."""
-        rows, starts = self.matrix.indices, self.matrix.indptr
-        if self.spread < 8 or not loops.is_banded(rows, starts):
-            return None
-        return np.asarray(rows[np.minimum(starts[:-1], len(rows) - 1)])
-
-    @cached_property
-    def _diagonals(self) -> tuple[Array, Array] | None:
-        """The matrix by diagonals, if it is square and a few well-filled ones hold it."""
-        matrix = self.matrix
-        if self.spread >= 8 or matrix.shape[0] != matrix.shape[1]:
-            return None
-        columns = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
-        offsets, which = np.unique(columns - matrix.indices, return_inverse=True)
-        if len(offsets) > 2 * self.spread:
-            return None
-        data = np.zeros((len(offsets), matrix.shape[1]))
-        data[which, columns] = matrix.data
-        return data, offsets
-
-    def _loop(self, shape: Shape, transposed: bool) -> Callable[[Array], Array]:
-        """The compiled product for arrays of one shape. An age sweep makes thousands, so it is set up once."""
-        matrix, before, after = self.matrix, shape[: self.involved[0]], shape[self.involved[-1] + 1 :]
-        result = before + (self.column_shape if transposed else self.row_shape) + after
-        flat: Shape = (prod(before), -1)
-        if prod(after) == 1 and self._first_rows is not None:
-            loop = partial(loops.band_product, matrix.data, self._first_rows, matrix.indptr)
-        elif prod(after) == 1 and flat[0] > 1 and self._diagonals is not None:
-            loop = partial(loops.diagonal_product, *self._diagonals)
-        else:
-            loop, flat = partial(loops.sparse_product, matrix.data, matrix.indices, matrix.indptr), (*flat, prod(after))
-
-        def product(x: Array) -> Array:
-            y = np.zeros(result)
-            # Always read-only, so that each loop is compiled for one signature.
-            loop(frozen(np.ascontiguousarray(x, float).reshape(flat)), y.reshape(flat), transposed)
-            return y
-
-        return product
+    def work(self, shape: Shape) -> float:
+        """The work of one product with an array of this shape."""
+        return self._layout(shape).work
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
-        dense = self._dense
-        if self._adjacent and dense is None and self.spread * x.size >= _COMPILE_FROM:
-            if (key := (x.shape, transposed)) not in self._loops:
-                self._loops[key] = self._loop(*key)
-            return self._loops[key](x)
-        if self._adjacent and dense is not None and self.blocks == 1 and dense.shape[1 if transposed else 2] > 1:
-            before, after = x.shape[: self.involved[0]], x.shape[self.involved[-1] + 1 :]
-            block, inner = dense[0].T if transposed else dense[0], prod(after)
-            y = x.reshape(-1, block.shape[1]) @ block.T if inner == 1 else block @ x.reshape(-1, block.shape[1], inner)
-            return np.asarray(y.reshape(before + (self.column_shape if transposed else self.row_shape) + after))
-        order, back = _orders(self.involved, x.ndim)
-        x = x.transpose(order)
-        if dense is not None:
-            dense = dense.transpose(0, 2, 1) if transposed else dense
-            stacked = x.reshape(self.blocks, dense.shape[2], -1)
-            y = dense * stacked if dense.shape[2] == 1 else dense @ stacked
-        else:
-            matrix = self._transposed if transposed else self.matrix
-            columns = x.reshape(matrix.shape[1], -1)
-            y = matrix @ (columns[:, 0] if columns.shape[1] == 1 else columns)
-        front = self.column_shape if transposed else self.row_shape
-        folded: Array = y.reshape(front + x.shape[len(front) :]).transpose(back)
-        return folded
+        product = self._products.get(key := (x.shape, transposed))
+        if product is None:
+            shape = tuple(self.lengths[axis][1] if axis in self.lengths else n for axis, n in enumerate(x.shape))
+            product = self._products[key] = self._layout(shape).product(self, x.shape, transposed)
+        return product(x)
 
     def on_columns(self, values: Array, ndim: int) -> Array:
         """One value per column of the matrix, as an array that broadcasts over the axes."""
         padded = values.reshape(self.column_shape + (1,) * (ndim - len(self.involved)))
-        return padded.transpose(_orders(self.involved, ndim)[1])
+        return padded.transpose(layouts.orders(self.involved, ndim)[1])
 
     def column_sums(self, ndim: int) -> Scale:
-        return Scale(self.on_columns(self._transposed @ np.ones(self.matrix.shape[0]), ndim))
+        stored = self.stored
+        sums = stored.column_sums() if isinstance(stored, Band) else by_rows(stored) @ np.ones(stored.shape[0])
+        return Scale(self.on_columns(sums, ndim))
 
     def _positions(self, shape: Shape, axis: int) -> Array:
         """The index along `axis` of each row or column."""
@@ -289,9 +223,11 @@ class Move:
         """The factor on the part of `axis` that `index` lists, for an axis that it does not move."""
         if axis not in self.given:
             return self
-        rows = self._select(self.row_shape, axis, index)
-        matrix = submatrix(self.matrix, rows, self._select(self.column_shape, axis, index))
-        given = self.given_lengths | {axis: len(index)}
+        columns, given = self._select(self.column_shape, axis, index), self.given_lengths | {axis: len(index)}
+        if isinstance(self.stored, Band):
+            matrix = self.stored.blocks_of(columns, self.block_shape)
+        else:
+            matrix = submatrix(self.matrix, self._select(self.row_shape, axis, index), columns)
         return Move(matrix, self.lengths, {each: n for each, n in given.items() if each != axis or n > 1})
 
     def between(self, axis: int, targets: Array, sources: Array) -> Move:
@@ -301,54 +237,46 @@ class Move:
         return Move(matrix, self.lengths | {axis: (len(targets), len(sources))}, self.given_lengths)
 
 
+class SmoothMove(Move):
+    """A move along a fine mesh that is applied in two `parts`: onto a coarse grid, and from there onto the mesh.
+
+    The parts multiply to the move's own matrix, to within the share `error` of each column. That matrix has about
+    `entries` entries, and `write_out` makes it only if it is asked for.
+    """
+
+    def __init__(
+        self, parts: tuple[Move, Move], write_out: Callable[[], Sparse | Band], entries: int, error: float
+    ) -> None:
+        self.parts, self._write_out, self.error = parts, write_out, error
+        (axis,) = parts[0].axes
+        lengths = parts[1].block_shape[0], parts[0].block_shape[1]
+        self._arrange({axis: lengths}, parts[0].given_lengths, entries)
+
+    @cached_property
+    def stored(self) -> Sparse | Band:  # type: ignore[override]
+        return self._write_out()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
+    def work(self, shape: Shape) -> float:
+        return self.parts[0].work(shape) + self.parts[1].work(self.parts[0].result_shape(shape))
+
+    def apply(self, x: Array, transposed: bool = False) -> Array:
+        for part in reversed(self.parts) if transposed else self.parts:
+            x = part.apply(x, transposed)
+        return x
+
+    def column_sums(self, ndim: int) -> Scale:
+        # Each column of the second part sums to 1.
+        return self.parts[0].column_sums(ndim)
+
+    def take(self, axis: int, index: Array) -> Move:
+        if axis not in self.given:
+            return self
+        parts, entries = (self.parts[0].take(axis, index), self.parts[1]), self.entries // self.given_lengths[axis]
+        return SmoothMove(parts, lambda: Move.take(self, axis, index).stored, entries * len(index), self.error)
+
+
 Factor: TypeAlias = Scale | Move
-
-
-@cache
-def _orders(involved: tuple[int, ...], ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The order of dimensions that puts `involved` first, and the order that undoes it."""
-    order = involved + tuple(axis for axis in range(ndim) if axis not in involved)
-    return order, tuple(map(order.index, range(ndim)))
-
-
-def compressed_like(matrix: Sparse) -> Sparse:
-    """Any sparse matrix by columns, with 32-bit indices where they fit."""
-    matrix = matrix.tocsc()
-    return compressed(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
-
-
-def as_slice(index: Array) -> slice | Array:
-    """A sorted index as a slice where it has no gaps, so that indexing gives a view."""
-    if len(index) and index[-1] - index[0] + 1 == len(index):
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return index
-
-
-def rows_reached(matrix: Sparse, columns: Array) -> Array:
-    """The sorted rows in which the given columns have entries."""
-    part = as_slice(columns)
-    if isinstance(part, slice):
-        rows = matrix.indices[matrix.indptr[part.start] : matrix.indptr[part.stop]]
-    else:
-        rows = matrix[:, columns].indices
-    reached = np.zeros(matrix.shape[0], bool)
-    reached[rows] = True
-    return np.flatnonzero(reached)
-
-
-def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
-    if max(matrix.shape) <= TINY:
-        return from_dense(matrix.toarray()[rows][:, columns])
-    row_part, column_part = as_slice(rows), as_slice(columns)
-    if isinstance(column_part, slice):
-        starts = matrix.indptr[column_part.start : column_part.stop + 1]
-        entries = slice(starts[0], starts[-1])
-        if isinstance(row_part, slice):
-            found = matrix.indices[entries] - row_part.start
-        else:
-            places = np.full(matrix.shape[0], -1, matrix.indices.dtype)
-            places[rows] = np.arange(len(rows))
-            found = places[matrix.indices[entries]]
-        if not len(found) or (found.min() >= 0 and found.max() < len(rows)):
-            return compressed(matrix.data[entries], found, starts - starts[0], (len(rows), len(columns)))
-    return matrix[:, column_part][row_part, :]

@@ -17,7 +17,8 @@ from bigdemog.arrays import Array
 from bigdemog.compiled import compiled
 from bigdemog.errors import TooLargeError
 from bigdemog.operators.assembly import layout
-from bigdemog.operators.factors import Move, Scale, compressed_like
+from bigdemog.operators.columns import compressed_like
+from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 

@@ -13,19 +13,6 @@ from bigdemog.compiled import compiled
 
 
 @compiled
-def is_banded(rows: Array, starts: Array) -> bool:
-    """Whether the rows of each column are consecutive."""
-    for column in range(len(starts) - 1):
-        part = rows[starts[column] : starts[column + 1]]
-        gaps = 0
-        for place in range(1, len(part)):
-            gaps += part[place] != part[place - 1] + 1
-        if gaps:
-            return False
-    return True
-
-
-@compiled
 def band_product(data: Array, first: Array, starts: Array, x: Array, y: Array, transposed: bool) -> None:
     """For columns that are runs of rows from `first`, on arrays with no third dimension."""
     for outer in range(x.shape[0]):

@@ -7,7 +7,8 @@ from math import prod
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.operators.factors import Factor, Move, compressed, rows_reached
+from bigdemog.operators.columns import compressed, rows_reached
+from bigdemog.operators.factors import Factor, Move
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 

@@ -12,8 +12,10 @@ import scipy.sparse as sp
 from bigdemog import memory
 from bigdemog.arrays import Array, Shape, Sparse, frozen
 from bigdemog.operators import assembly
-from bigdemog.operators.factors import TINY, Move, Scale, compressed_like, from_dense
+from bigdemog.operators.columns import TINY, compressed_like, from_dense
+from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.product import Product
+from bigdemog.operators.work import CALL, STREAM
 
 # An entry takes 12 bytes, and assembly holds about three copies at its peak.
 _BYTES_TO_ASSEMBLE_AN_ENTRY = 36
@@ -77,10 +79,16 @@ class Operator:
         """An estimate of the entries that the assembled matrix would have."""
         return min(sum(term.entries for term in self.terms), self.size * prod(self.result_shape))
 
-    @property
+    @cached_property
     def work(self) -> float:
-        """The multiplications in one application."""
-        return sum(term.work for term in self.terms)
+        """The work of one application."""
+        return sum(term.work + CALL + STREAM * self.size for term in self.terms) + CALL
+
+    @property
+    def expanded(self) -> Operator:
+        """The same operator, with each smooth move replaced by its two parts."""
+        terms = tuple(term.expanded for term in self.terms)
+        return self if terms == self.terms else Operator(self.shape, terms, self.result_shape)
 
     def dense(self) -> Array:
         """The matrix as a new array, for a tiny operator."""

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Shape, Sparse
-from bigdemog.operators.factors import Factor, Move, Scale, rows_reached
+from bigdemog.operators.columns import rows_reached
+from bigdemog.operators.factors import Factor, Move, Scale, SmoothMove
 
 
 class Product:
@@ -28,7 +29,8 @@ class Product:
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         """The product, or its transpose, times an array. The result may be `x` itself."""
-        for factor in reversed(self.factors) if transposed else self.factors:
+        factors = self.expanded.factors
+        for factor in reversed(factors) if transposed else factors:
             x = factor.apply(x, transposed)
         return x
 
@@ -49,9 +51,26 @@ class Product:
         return per_column * prod(self.shapes[0])
 
     @property
-    def work(self) -> float:
-        """The multiplications in one application."""
+    def multiplications(self) -> float:
+        """The multiplications by entries that are not zero in one application."""
         return sum(factor.spread * prod(shape) for factor, shape in self.steps())
+
+    @cached_property
+    def work(self) -> float:
+        """The work of one application."""
+        return sum(factor.work(shape) for factor, shape in self.expanded.steps())
+
+    @property
+    def expanded(self) -> Product:
+        """The same product, with each smooth move replaced by its two parts."""
+        return self._expanded or self
+
+    @cached_property
+    def _expanded(self) -> Product | None:
+        if not any(isinstance(factor, SmoothMove) for factor in self.factors):
+            return None
+        parts = (factor.parts if isinstance(factor, SmoothMove) else [factor] for factor in self.factors)
+        return Product(self.shapes[0], [part for each in parts for part in each]).tidied()
 
     def moves_along(self, axis: int) -> list[Move]:
         return [factor for factor in self.factors if isinstance(factor, Move) and axis in factor.axes]
@@ -118,7 +137,7 @@ class Product:
         for last in range(1, len(factors)):
             for place in range(last, 0, -1):
                 first, second = factors[place - 1], factors[place]
-                if _growth(second) >= _growth(first) or not _commute(first, second):
+                if _growth(second) >= _growth(first) or not commute(first, second):
                     break
                 factors[place - 1], factors[place] = second, first
         return Product(self.shapes[0], factors)
@@ -132,5 +151,6 @@ def _growth(factor: Factor) -> float:
     return 1.0 if isinstance(factor, Scale) else factor.block_shape[0] / factor.block_shape[1]
 
 
-def _commute(first: Factor, second: Factor) -> bool:
+def commute(first: Factor, second: Factor) -> bool:
+    """Whether neither factor moves an axis that the other moves or depends on."""
     return not ({*first.axes} & {*second.axes, *second.given} or {*second.axes} & {*first.given})

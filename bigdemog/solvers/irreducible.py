@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
-from bigdemog.operators.factors import TINY
+from bigdemog.operators.columns import TINY
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import generations

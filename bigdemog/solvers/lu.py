@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import ConvergenceError, TooLargeError
-from bigdemog.operators.factors import TINY, from_dense
+from bigdemog.operators.columns import TINY, from_dense
 from bigdemog.solvers.method import Method, Solve
 
 # SuperLU's limits: it miscounts its memory above the first, and its panels overflow from the second.

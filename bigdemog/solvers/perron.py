@@ -15,7 +15,7 @@ import numpy as np
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import BigdemogError, ConvergenceError
 from bigdemog.operators import graph
-from bigdemog.operators.factors import TINY, compressed, submatrix
+from bigdemog.operators.columns import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import both
 from bigdemog.solvers.irreducible import class_pair

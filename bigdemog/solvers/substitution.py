@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.operators.factors import as_slice, rows_reached
+from bigdemog.operators.columns import as_slice, rows_reached
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.method import Method, Solve
 
