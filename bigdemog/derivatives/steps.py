@@ -54,7 +54,7 @@ class StepSlopes:
             return
         assert step.axis is not None
         if isinstance(rule, Distribution):
-            for argument, seeing, factors in rule.slopes(scope, step.axis):
+            for argument, seeing, factors in rule.slopes(scope, step.axis, step.built):
                 self._by_quantity.append((QuantitySlopes(argument, seeing), factors))
                 self.rough |= self._by_quantity[-1][0].rough
         else:

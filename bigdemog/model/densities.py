@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import partial
 from math import ceil, prod
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError
-from bigdemog.model import bands
-from bigdemog.model.bands import Band
+from bigdemog.model import band_loops, bands
+from bigdemog.model.bands import Extent
+from bigdemog.model.coarse_grids import CoarseGrid
 from bigdemog.model.mesh import RULES, Mesh
 from bigdemog.model.moves import Built, MoveRule, factors_of
 from bigdemog.model.parts import Parts, Seen, seen
 from bigdemog.model.quantities import Quantity, Scope
-from bigdemog.operators.columns import compressed, compressed_like, index_type
-from bigdemog.operators.factors import Factor
+from bigdemog.operators.columns import Band, compressed_like, starts_of
+from bigdemog.operators.factors import Factor, Move, SmoothMove
 
 TOO_WIDE = "too wide"
 _BYTES_PER_COLUMN = 100
@@ -27,7 +29,6 @@ _FAR_OUTSIDE = np.log(1e-6)
 # A resolved density that is cut by the end of the mesh can be off by 0.02.
 _MISSED_MASS = 0.03
 _MOST_POINTS = 48
-_ROWS_AT_A_TIME = 2_000_000
 
 
 def mesh_of(scope: Scope, axis: str) -> Mesh:
@@ -48,15 +49,11 @@ def too_wide(mesh: Mesh, width: float, spread: float, where: str) -> str:
     )
 
 
-def _stacked(data: Array, band: Band, per_block: int, length: int, offset: int) -> Sparse:
+def _stacked(data: Array, band: Extent, per_block: int, length: int, offset: int) -> Band:
     """Bands as the columns of blocks along a diagonal, each block `length` rows high."""
     first, counts = band
-    starts, height = np.concatenate([[0], np.cumsum(counts)]), len(first) // per_block * length
-    kind = index_type(max(starts[-1], height))
-    rows = np.repeat((first + offset + np.arange(len(first)) // per_block * length - starts[:-1]).astype(kind), counts)
-    for start in range(0, len(rows), _ROWS_AT_A_TIME):
-        rows[start : start + _ROWS_AT_A_TIME] += np.arange(start, min(start + _ROWS_AT_A_TIME, len(rows)), dtype=kind)
-    return compressed(data, rows, starts, (height, len(first)))
+    rows = first + offset + np.arange(len(first)) // per_block * length
+    return Band(data, rows, starts_of(counts), (len(first) // per_block * length, len(first)))
 
 
 class _Layout:
@@ -74,12 +71,40 @@ class _Layout:
     def as_grid(self, values: Array) -> Array:
         return np.moveaxis(values.reshape(np.moveaxis(self.grids[0], self._place, -1).shape), -1, self._place)
 
-    def matrix(self, data: Array, band: Band) -> Sparse:
-        return _stacked(data, band, self.shape[self._place], self._axis.size, self._axis.destinations.start)
+    def matrix(self, data: Array, band: Extent, grid: CoarseGrid | None) -> Band:
+        """The blocks, which lead onto the coarse grid if there is one."""
+        length, offset = (grid.size, 0) if grid else (self._axis.size, self._axis.destinations.start)
+        return _stacked(data, band, self.shape[self._place], length, offset)
 
-    def factors(self, matrix: Sparse) -> list[Factor]:
-        given = {other: n for other, n in enumerate(self.shape) if n > 1 and other != self._place}
-        return factors_of(matrix, self._place, self._axis.size, given)
+    @property
+    def _given(self) -> dict[int, int]:
+        return {other: n for other, n in enumerate(self.shape) if n > 1 and other != self._place}
+
+    def factors(self, matrix: Sparse | Band) -> list[Factor]:
+        return factors_of(matrix, self._place, self._axis.size, self._given)
+
+    def parts(self, matrix: Sparse | Band, grid: CoarseGrid) -> tuple[Move, Move]:
+        """The moves onto the grid, and from there onto the axis."""
+        onto, size = grid.onto_mesh, self._axis.size
+        onto_axis = Band(onto.data, onto.first + self._axis.destinations.start, onto.starts, (size, grid.size))
+        return (
+            Move(matrix, {self._place: (grid.size, self.shape[self._place])}, self._given),
+            Move(onto_axis, {self._place: (size, grid.size)}),
+        )
+
+    def forgetting(self) -> list[Factor]:
+        """The sum over origins that comes first, if the arguments do not vary with them."""
+        return [Move.total(self._place, self._axis.size)] if self.shape[self._place] < self._axis.size else []
+
+
+def _difference(source: Any, layout: _Layout, band: Extent, which: int, step: Array) -> Array:
+    """The entries with one argument raised by a step, less those with it lowered."""
+    ahead, behind = (
+        source.entries(layout.mesh, [x + change if i == which else x for i, x in enumerate(layout.arguments)], band)
+        for change in (step, -step)
+    )
+    ahead -= behind
+    return np.asarray(ahead)
 
 
 class Distribution(MoveRule):
@@ -99,13 +124,28 @@ class Distribution(MoveRule):
     @abstractmethod
     def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]: ...
 
-    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Band:
+    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Extent:
         with np.errstate(all="ignore"):
             return bands.band_of(self, mesh, arguments)  # type: ignore[arg-type]
 
-    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Band) -> tuple[Array, Array]:
+    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Extent) -> Array:
+        """The entries of each column's band, end to end."""
         with np.errstate(all="ignore"):
             return bands.entries(self, mesh, arguments, band)  # type: ignore[arg-type]
+
+    def log_mass(self, mesh: Mesh, arguments: Sequence[Array], band: Extent) -> Array:
+        """The log of each density's exact mass on the domain."""
+        with np.errstate(all="ignore"):
+            return np.asarray(bands.tails(self, mesh, arguments, band)[1])  # type: ignore[arg-type]
+
+    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        """A grid through which these columns can be factored, if the family has one and it saves work."""
+        return None
+
+    def _grid_for(self, layouts: Sequence[_Layout]) -> CoarseGrid | None:
+        arguments = [np.concatenate(each) for each in zip(*(layout.arguments for layout in layouts), strict=True)]
+        with np.errstate(all="ignore"):
+            return self.coarse_grid(layouts[0].mesh, arguments) if len(layouts[0].arguments[0]) > 1 else None
 
     def bound(self, name: str) -> tuple[float, bool]:
         """An argument's least value, and whether it must be above that."""
@@ -118,7 +158,8 @@ class Distribution(MoveRule):
     def estimate_bytes(self, scope: Scope, axis: str) -> float:
         layout = _Layout(self, scope, axis)
         columns = prod(n for n, sampled in zip(scope.space.shape, layout.shape, strict=True) if sampled > 1)
-        width = float(self.band(layout.mesh, [np.nan_to_num(each) for each in layout.arguments])[1].mean())
+        layout.arguments = [np.nan_to_num(each) for each in layout.arguments]
+        width = float((self._grid_for([layout]) or self).band(layout.mesh, layout.arguments)[1].mean())
         return columns * (_BYTES_PER_COLUMN + bands.BYTES_PER_ENTRY * width)
 
     def origins(self, scope: Scope, axis: str) -> list[tuple[float, Scope]]:
@@ -137,7 +178,7 @@ class Distribution(MoveRule):
     def columns(self, mesh: Mesh, arguments: Sequence[Array]) -> Sparse:
         """One column over a mesh for each set of arguments."""
         band = self.band(mesh, arguments)
-        return _stacked(self.entries(mesh, arguments, band)[0], band, max(len(band[0]), 1), mesh.size, 0)
+        return _stacked(self.entries(mesh, arguments, band), band, max(len(band[0]), 1), mesh.size, 0).tocsc()
 
     def _steps(self, which: int, mesh: Mesh, arguments: Sequence[Array]) -> Array:
         """A change in one argument that is small beside its own size, and moves the density by little."""
@@ -153,29 +194,32 @@ class Distribution(MoveRule):
         pace = np.maximum(np.abs(moved[0] - centre), np.abs(moved[1] - spread)) / 1e-6
         return np.asarray(_STEP * size / np.maximum(1, pace / np.where(spread > 0, spread, mesh.widths.min())))
 
-    def slopes(self, scope: Scope, axis: str) -> Iterator[tuple[Quantity, Scope, list[Factor]]]:
+    def slopes(self, scope: Scope, axis: str, built: Built) -> Iterator[tuple[Quantity, Scope, list[Factor]]]:
         """For each argument that names a parameter: the derivative of each column with respect to its own value.
 
-        A difference of fourth order on the same band serves every family, rule and kind of eviction.
+        A difference of fourth order on the same band, and the same coarse grid, serves every family, rule and kind
+        of eviction.
         """
+        grid, last = built.grid, built.factors[-1]
+        source = grid or self
         for share, origin in self.origins(scope, axis):
             layout = _Layout(self, origin, axis)
-            band = self.band(layout.mesh, layout.arguments)
+            band = source.band(layout.mesh, layout.arguments)
             for which, argument in enumerate(self.arguments.values()):
-                if scope.parameters.keys() & argument.names:
-                    step, total = self._steps(which, layout.mesh, layout.arguments), 0.0
-                    for multiple, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)):
-                        moved = [
-                            each + multiple * step if i == which else each for i, each in enumerate(layout.arguments)
-                        ]
-                        total += weight * self.entries(layout.mesh, moved, band)[0]
-                    yield (
-                        argument,
-                        origin,
-                        layout.factors(layout.matrix(total * np.repeat(share / (12 * step), band[1]), band)),
-                    )
+                if not scope.parameters.keys() & argument.names:
+                    continue
+                step = self._steps(which, layout.mesh, layout.arguments)
+                total = _difference(source, layout, band, which, step)
+                total *= 8
+                total -= _difference(source, layout, band, which, 2 * step)
+                matrix = layout.matrix(total, band, grid)
+                band_loops.scale_columns(matrix.data, matrix.starts, share / (12 * step))
+                if grid and isinstance(last, SmoothMove):
+                    yield argument, origin, [*built.factors[:-1], layout.parts(matrix, grid)[0], last.parts[1]]
+                else:
+                    yield argument, origin, layout.factors(matrix)
 
-    def _concerns(self, layout: _Layout, log_mass: Array, matrix: Sparse) -> list[str]:
+    def _concerns(self, layout: _Layout, log_mass: Array, move: Factor) -> list[str]:
         mesh, space, concerns = layout.mesh, layout.scope.space, []
         with np.errstate(all="ignore"):
             centre, spread = map(layout.as_grid, self.centre_and_spread(*layout.arguments))
@@ -183,9 +227,9 @@ class Distribution(MoveRule):
         worst = (ratio := np.where(spread > 0, spread / widths, np.inf)).argmin()
         if ratio.flat[worst] < RULES[mesh.rule]:
             concerns.append(too_wide(mesh, widths.flat[worst], spread.flat[worst], space.state(worst, layout.shape)))
-        elif mesh.eviction in ("truncate", "none") and mesh.rule in ("midpoint", "gauss-legendre"):
+        elif mesh.eviction in ("truncate", "none") and mesh.rule in bands.AT_NODES:
             exact = np.exp(log_mass) if mesh.eviction == "none" else np.ones(layout.shape)
-            sums = layout.as_grid(np.asarray(matrix.sum(axis=0)))
+            sums = move.as_move().column_sums(len(layout.shape)).values
             worst = (gap := np.abs(sums - exact)).argmax()
             if gap.flat[worst] > _MISSED_MASS:
                 concerns.append(
@@ -200,30 +244,38 @@ class Distribution(MoveRule):
             )
         return concerns
 
-    def build(self, scope: Scope, axis: str) -> Built:
-        outside: Any = 0.0
-        matrix, log_mass = None, None
-        for share, origin in self.origins(scope, axis):
-            layout = _Layout(self, origin, axis)
-            band = self.band(layout.mesh, layout.arguments)
-            data, own_mass = self.entries(layout.mesh, layout.arguments, band)
-            if not np.isfinite(data).all():
+    def _matrix(self, origins: Sequence[tuple[float, _Layout]], source: Any, grid: CoarseGrid | None) -> Sparse | Band:
+        """The blocks, averaged over the origins, with the bands and entries that `source` gives."""
+        parts = []
+        for share, layout in origins:
+            band = source.band(layout.mesh, layout.arguments)
+            data = source.entries(layout.mesh, layout.arguments, band)
+            if not np.isfinite(data.sum()):
                 column = np.searchsorted(np.cumsum(band[1]), np.argmin(np.isfinite(data)), "right")
                 place = np.argmax(layout.as_grid(np.arange(len(band[1])) == column))
                 raise InputError(
-                    f"the density is NaN or infinite from {scope.space.state(place, layout.shape)}. "
+                    f"the density is NaN or infinite from {layout.scope.space.state(place, layout.shape)}. "
                     'Check its arguments there. One that is infinite at a node needs rule="cdf".'
                 )
-            part = layout.matrix(data if share == 1 else share * data, band)
-            matrix = part if matrix is None else compressed_like(matrix + part)
-            outside = outside - share * np.expm1(layout.as_grid(own_mass))
-            log_mass = layout.as_grid(own_mass) if log_mass is None else np.maximum(log_mass, layout.as_grid(own_mass))
-        assert matrix is not None and log_mass is not None
-        if not matrix.data.all():
-            matrix.eliminate_zeros()
-        return Built(
-            layout.factors(matrix),
-            np.asarray(outside),
-            layout.mesh.eviction == "none",
-            self._concerns(layout, log_mass, matrix),
-        )
+            if len(origins) == 1:
+                return layout.matrix(data, band, grid)
+            part = layout.matrix(share * data, band, grid).tocsc()
+            parts = [compressed_like(parts[0] + part) if parts else part]
+        return parts[0]
+
+    def build(self, scope: Scope, axis: str) -> Built:
+        origins = [(share, _Layout(self, origin, axis)) for share, origin in self.origins(scope, axis)]
+        layout, grid = origins[-1][1], self._grid_for([each for _, each in origins])
+        outside, log_masses, entries = np.zeros(layout.shape), [], 0
+        for share, each in origins:
+            band = self.band(each.mesh, each.arguments)
+            log_masses.append(each.as_grid(self.log_mass(each.mesh, each.arguments, band)))
+            outside, entries = outside - share * np.expm1(log_masses[-1]), int(band[1].sum())
+        if grid:
+            parts = layout.parts(self._matrix(origins, grid, grid), grid)
+            written_out = partial(self._matrix, origins, grid.direct, None)
+            factors = [*layout.forgetting(), SmoothMove(parts, written_out, entries, grid.error)]
+        else:
+            factors = layout.factors(self._matrix(origins, self, None))
+        concerns = self._concerns(layout, np.max(log_masses, axis=0), factors[-1])
+        return Built(factors, outside, layout.mesh.eviction == "none", concerns, grid)

@@ -10,14 +10,14 @@ from scipy import special
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, unknown
-from bigdemog.model.bands import Band
+from bigdemog.model import coarse_grids
+from bigdemog.model.bands import Bell, Extent, LogBell
+from bigdemog.model.coarse_grids import CoarseGrid
 from bigdemog.model.densities import Distribution
 from bigdemog.model.inputs import brief, number
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.quantities import Quantity
 
-# Beyond this many standard deviations a normal density is under 1e-15 of its peak.
-_REACH = 8.32
 #: The mass that the tails of a density may lose when its band is cut.
 TOLERANCE = 1e-12
 
@@ -28,7 +28,7 @@ def checked_tolerance(tolerance: Any) -> float:
     return float(tolerance)
 
 
-class Normal(Distribution):
+class Normal(Bell, Distribution):
     """The new value is normal.
 
     Parameters
@@ -42,28 +42,8 @@ class Normal(Distribution):
     def __init__(self, mean: Any, sd: Any) -> None:
         super().__init__(mean=mean, sd=sd)
 
-    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
-        mean, sd = arguments
-        reach = np.hypot(_REACH * sd, nearest - mean)
-        return mean - reach, mean + reach
-
-    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
-        return arguments[0], arguments[1]
-
-    def log_density(self, x: Array, *arguments: Array) -> Array:
-        mean, sd = arguments
-        z = x - mean
-        z /= sd
-        z *= z
-        z *= -0.5
-        return np.asarray(z)
-
-    def log_constant(self, *arguments: Array) -> Array:
-        return np.asarray(-np.log(arguments[1] * np.sqrt(2 * np.pi)))
-
-    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
-        z = (x - arguments[0]) / arguments[1]
-        return special.log_ndtr(z), special.log_ndtr(-z)
+    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        return coarse_grids.for_normal(self, mesh, arguments, logarithmic=False)
 
 
 class Family(Distribution):
@@ -122,7 +102,7 @@ class Family(Distribution):
     def log_density(self, x: Array, *arguments: Array) -> Array:
         return self._call("logpdf", x, arguments)
 
-    def log_constant(self, *arguments: Array) -> float:
+    def log_constant(self, *arguments: Array) -> Array | float:
         return 0.0
 
     def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
@@ -139,6 +119,28 @@ class LogNormal(Family):
 
     def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
         return arguments[1], 0.0, np.exp(arguments[0])
+
+    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
+        return LogBell().centre_and_spread(*arguments)
+
+    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
+        reach = -special.ndtri(self.tolerance / 2) * arguments[1]
+        return np.exp(arguments[0] - reach), np.exp(arguments[0] + reach)
+
+    def log_density(self, x: Array, *arguments: Array) -> Array:
+        return LogBell().log_density(x, *arguments)
+
+    def log_constant(self, *arguments: Array) -> Array:
+        return LogBell().log_constant(*arguments)
+
+    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
+        return LogBell().log_tails(x, *arguments)
+
+    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        # A band that the user has cut short is not smooth.
+        if self.tolerance > TOLERANCE:
+            return None
+        return coarse_grids.for_normal(LogBell(), mesh, arguments, logarithmic=True)
 
 
 class Gamma(Family):
@@ -161,8 +163,37 @@ class StudentT(Family):
     def __init__(self, location: Any, scale: Any, df: Any, *, tolerance: float = TOLERANCE) -> None:
         self._set_up("t", tolerance, location=location, scale=scale, df=df)
 
-    def _for_scipy(self, *arguments: Array) -> Sequence[Array | float]:
-        return arguments[2], arguments[0], arguments[1]
+    def _quantile(self, chance: float, df: Array) -> Array:
+        distinct, which = np.unique(df, return_inverse=True)
+        return np.asarray(special.stdtrit(distinct, chance)[which] if chance else np.full(df.shape, -np.inf))
+
+    def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
+        location, scale, df = arguments
+        return location, 2 / 1.349 * scale * self._quantile(0.75, df)
+
+    def window(self, nearest: Array, *arguments: Array) -> tuple[Array, Array]:
+        location, scale, df = arguments
+        reach = -scale * self._quantile(self.tolerance / 2, df)
+        return location - reach, location + reach
+
+    def log_density(self, x: Array, *arguments: Array) -> Array:
+        location, scale, df = arguments
+        z = x - location
+        z *= z
+        z /= scale * scale * df
+        np.log1p(z, out=z)
+        z *= -(df + 1) / 2
+        return np.asarray(z)
+
+    def log_constant(self, *arguments: Array) -> Array:
+        _, scale, df = arguments
+        return np.asarray(np.log(special.poch(df / 2, 0.5) / (scale * np.sqrt(np.pi * df))))
+
+    def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
+        z = (x - arguments[0]) / arguments[1]
+        smaller = special.stdtr(arguments[2], -np.abs(z))
+        less, more = np.log(smaller), np.log1p(-smaller)
+        return np.where(z < 0, less, more), np.where(z < 0, more, less)
 
 
 class SkewNormal(Family):
@@ -268,14 +299,16 @@ class Deterministic(Distribution):
     def centre_and_spread(self, *arguments: Array) -> tuple[Array, Array]:
         return arguments[0], np.zeros(arguments[0].shape)
 
-    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Band:
+    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Extent:
         above = np.searchsorted(mesh.values, arguments[0], "right")
         return np.maximum(above - 1, 0), 1 + ((above > 0) & (above < mesh.size))
 
-    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Band) -> tuple[Array, Array]:
+    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Extent) -> Array:
         (value,), (first, counts) = arguments, band
         below, above = mesh.values[first], mesh.values[first + counts - 1]
         upper = (counts > 1) * (value - below) / np.where(counts > 1, above - below, 1)
-        inside = (value >= mesh.lower) & (value <= mesh.upper)
-        pairs = np.column_stack([1 - upper, upper]) * (inside | (mesh.eviction != "none"))[:, None]
-        return pairs[np.arange(2) < counts[:, None]], np.where(inside, 0.0, -np.inf)
+        kept = (self.log_mass(mesh, arguments, band) == 0) | (mesh.eviction != "none")
+        return np.asarray((np.column_stack([1 - upper, upper]) * kept[:, None])[np.arange(2) < counts[:, None]])
+
+    def log_mass(self, mesh: Mesh, arguments: Sequence[Array], band: Extent) -> Array:
+        return np.where((arguments[0] >= mesh.lower) & (arguments[0] <= mesh.upper), 0.0, -np.inf)

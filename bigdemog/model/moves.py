@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 
 from bigdemog.arrays import Array, Sparse
 from bigdemog.immutable import Immutable
+from bigdemog.model.coarse_grids import CoarseGrid
 from bigdemog.model.quantities import Scope
+from bigdemog.operators.columns import Band
 from bigdemog.operators.factors import Factor, Move
 
 
@@ -22,6 +24,8 @@ class Built:
     is_lost: bool = False
     #: What the user should be warned of.
     concerns: list[str] = field(default_factory=list)
+    #: The grid that a smooth move is factored through.
+    grid: CoarseGrid | None = None
 
 
 class MoveRule(Immutable, ABC):
@@ -56,7 +60,7 @@ class Differenced(MoveRule):
         """The factors for any matrix of that layout."""
 
 
-def factors_of(matrix: Sparse, axis: int, length: int, given: Mapping[int, int]) -> list[Factor]:
+def factors_of(matrix: Sparse | Band, axis: int, length: int, given: Mapping[int, int]) -> list[Factor]:
     """Factors for stacked blocks that have `length` rows, and as many columns or one for all origins."""
     before = matrix.shape[1] * length // matrix.shape[0]
     move = Move(matrix, {axis: (length, before)}, given)

@@ -7,8 +7,8 @@ from math import prod
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.operators.columns import compressed, rows_reached
-from bigdemog.operators.factors import Factor, Move
+from bigdemog.operators.columns import Band, compressed, rows_reached
+from bigdemog.operators.factors import Factor, Move, SmoothMove
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 
@@ -17,8 +17,16 @@ def _without_empty_rows(factor: Factor) -> list[Factor]:
     """A move that reaches only part of its axis, as a move onto that part and an embedding."""
     if not isinstance(factor, Move) or len(factor.axes) != 1 or factor.block_shape[1] == 1:
         return [factor]
+    if isinstance(factor, SmoothMove):
+        return [factor]
     (axis,), (after, before) = factor.axes, factor.block_shape
-    rows = np.unique(rows_reached(factor.matrix, np.arange(factor.matrix.shape[1])) % after)
+    if isinstance(factor.stored, Band):
+        first, counts = (each.ravel() for each in factor.extents)
+        rows = np.flatnonzero(
+            np.cumsum(np.bincount(first, minlength=after + 1) - np.bincount(first + counts, minlength=after + 1))
+        )
+    else:
+        rows = np.unique(rows_reached(factor.matrix, np.arange(factor.matrix.shape[1])) % after)
     if not 0 < len(rows) <= 0.7 * after:
         return [factor]
     embedding = compressed(np.ones(len(rows)), rows, np.arange(len(rows) + 1), (after, len(rows)))
@@ -37,7 +45,7 @@ class LowRank:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self._halves: list[tuple[Product, Product]] = []
-        for term in operator.terms:
+        for term in operator.expanded.terms:
             sizes = [prod(shape) for shape in term.shapes]
             cut = len(sizes) - 1 - sizes[::-1].index(min(sizes))
             first, second = term.factors[:cut], term.factors[cut:]

@@ -1,0 +1,94 @@
+"""A move that is factored through a coarse grid is the user's own discrete model, to rounding."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bigdemog as bd
+from bigdemog.model.model import core_of
+from bigdemog.operators.factors import SmoothMove
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(far outside|lost over the edge|nodes miss)")
+EVICTIONS = ["rescale", "truncate", "clamp", "none"]
+
+
+def is_factored(model):
+    return any(isinstance(factor, SmoothMove) for factor in core_of(model).survival[0].product.factors)
+
+
+def written_out(mesh, law):
+    """The columns from SciPy's densities alone. `law` has one set of arguments for each column."""
+    if mesh.rule == "cdf":
+        below, above = law.cdf(mesh.edges[:, None]), law.sf(mesh.edges[:, None])
+        G = np.where(below[1:] < above[:-1], np.diff(below, axis=0), -np.diff(above, axis=0))
+    else:
+        G = law.pdf(mesh.values[:, None]) * mesh.widths[:, None]
+    below, above = law.cdf(mesh.lower), law.sf(mesh.upper)
+    mass = np.where(below < above, law.cdf(mesh.upper) - below, law.sf(mesh.lower) - above)
+    if mesh.eviction == "clamp":
+        loss = np.clip(1 - G.sum(axis=0), 0, 2 * (below + above))
+        G *= (1 - loss) / G.sum(axis=0)
+        G[[0, -1]] += loss * np.array([below, above]) / np.maximum(below + above, 1e-300)
+    return G / {"rescale": G.sum(axis=0), "truncate": mass}.get(mesh.eviction, 1)
+
+
+def assert_same_columns(model, expected, tolerance=5e-14):
+    assert is_factored(model)
+    for found in (model.U @ np.eye(model.size), (model.U.T @ np.eye(model.size)).T, model.U.tocsr().toarray()):
+        assert found.min() >= 0
+        assert (np.abs(found - expected).sum(axis=0) <= tolerance * expected.sum(axis=0)).all()
+
+
+MESHES = {
+    "even": lambda **options: bd.Mesh(1, 10, 420, **options),
+    "cdf": lambda **options: bd.Mesh(1, 10, 420, "cdf", **options),
+    "gauss": lambda **options: bd.Mesh(1, 10, 420, "gauss-legendre", **options),
+    "log": lambda **options: bd.Mesh(1, 10, 420, spacing="log", **options),
+    "uneven": lambda **options: bd.Mesh.from_edges(1 + 9 * np.linspace(0, 1, 421) ** 1.7, **options),
+}
+
+
+@pytest.mark.parametrize("eviction", EVICTIONS)
+@pytest.mark.parametrize("kind", MESHES)
+def test_normal_and_lognormal_moves(kind, eviction):
+    mesh = MESHES[kind](eviction=eviction)
+    z = mesh.values
+    # Means beyond both ends, a threshold, and a spread that varies.
+    mean, sd = 1.4 * z - 2 + (z > 5), 0.3 + 0.05 * z
+    model = bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=bd.Normal(mean, sd)))
+    assert_same_columns(model, 0.9 * written_out(mesh, stats.norm(mean, sd)), 3e-13 if kind == "cdf" else 5e-14)
+    meanlog, sdlog = 1.3 * np.log(z) - 0.2, 0.3 - 0.02 * z
+    model = bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=bd.LogNormal(meanlog, sdlog)))
+    law = stats.lognorm(sdlog, scale=np.exp(meanlog))
+    assert_same_columns(model, 0.9 * written_out(mesh, law), 3e-13 if kind == "cdf" else 5e-14)
+
+
+@pytest.mark.parametrize("eviction", EVICTIONS)
+def test_compiled_loops_give_the_same_columns(eviction, as_if_large):
+    mesh = bd.Mesh(0, 10, 700, eviction=eviction)
+    for sd in (0.4, 0.02):
+        model = bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=bd.Normal("0.05 + 0.999 * z", sd)))
+        expected = 0.9 * written_out(mesh, stats.norm(0.05 + 0.999 * mesh.values, sd))
+        assert is_factored(model) == (sd == 0.4)
+        assert np.abs(model.U @ np.eye(700) - expected).sum(axis=0).max() < 1e-13
+
+
+def test_a_mean_far_beyond_the_mesh_keeps_the_shape_of_its_tail():
+    mesh = bd.Mesh(0, 10, 500)
+    model = bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=bd.Normal("1.8 * z", 0.4)))
+    assert_same_columns(model, 0.9 * written_out(mesh, stats.norm(1.8 * mesh.values, 0.4)), 2e-13)
+
+
+def test_arguments_that_depend_on_another_axis():
+    mesh, q = bd.Mesh(0, 10, 200), np.array([0.0, 1.0, 2.0])
+    move = bd.Normal("1 + 0.8 * z + 0.3 * q", "0.6 + 0.2 * q")
+    model = bd.Model({"q": bd.Classes(3), "z": mesh}, survival=bd.Kernel(0.9, z=move))
+    expected = np.zeros((3, 200, 3, 200))
+    for at in range(3):
+        expected[at, :, at] = written_out(mesh, stats.norm(1 + 0.8 * mesh.values + 0.3 * q[at], 0.6 + 0.2 * q[at]))
+    assert_same_columns(model, 0.9 * expected.reshape(600, 600))
+
+
+def test_a_band_that_the_user_cuts_short_is_kept():
+    move = bd.LogNormal("0.2 + 0.8 * log(z)", 0.3, tolerance=1e-4)
+    assert not is_factored(bd.Model({"z": bd.Mesh(1, 10, 400)}, survival=bd.Kernel(0.9, z=move)))
