@@ -18,7 +18,7 @@ from bigdemog.errors import InputError
 
 S = TypeVar("S")
 T = TypeVar("T")
-_THREADS_FROM, _BLAS_THREADS_FROM = 200_000, 5_000
+_THREADS_FROM, _BLAS_THREADS_FROM = 300_000, 100
 
 
 def spread(
@@ -73,7 +73,7 @@ def one_blas_thread(size: float) -> AbstractContextManager[Any]:
 
 
 def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[S, T]:
-    """Two independent results, on two threads if each of their steps has enough multiplications, `work`."""
+    """Two independent results, on two threads if each of their steps takes enough `work`."""
     if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
         return first(), second()
     # Warning filters are global. If both threads change and restore them, the wrong ones could be left in place.

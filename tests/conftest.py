@@ -17,8 +17,6 @@ def as_if_large(monkeypatch):
     for name in (
         "operators.graph.ASSEMBLE_UP_TO",
         "operators.layouts.DENSE_ENTRIES",
-        "solvers.choice.FEW_ENTRIES",
-        "solvers.resolvent.FEW_ENTRIES",
         "solvers.irreducible.TINY",
         "operators.work.COMPILE_FROM",
         "solvers.perron._MOST_ASSEMBLED",

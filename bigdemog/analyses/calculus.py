@@ -12,7 +12,7 @@ from bigdemog.arrays import Array, Sparse
 from bigdemog.model.core import Core
 from bigdemog.model.pathway import Pathway
 from bigdemog.model.quantities import Quantity
-from bigdemog.solvers.next_generation import radius
+from bigdemog.solvers.next_generation import Radius, radius
 from bigdemog.solvers.perron import Perron, perron
 
 T = TypeVar("T")
@@ -119,8 +119,8 @@ class Calculus:
 
     def next_generation(self, transposed: bool = False) -> tuple[Value, Value]:
         """R₀, and the right eigenvector of N F or the left one of F N."""
+        return self._radius.value, self._radius.vector(transposed)
 
-        def compute() -> tuple[Value, Value]:
-            return radius(self.lives.resolvent, self.core.F, transposed)
-
-        return self.core.shared(("next generation", transposed), compute)
+    @property
+    def _radius(self) -> Radius:
+        return self.core.shared("next generation", lambda: radius(self.lives.resolvent, self.core.F))

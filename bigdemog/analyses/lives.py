@@ -44,7 +44,7 @@ def check_longest_life(core: Core, resolvent: Resolvent, ending: str) -> None:
     try:
         lengths = resolvent.estimate(np.ones(space.size), 1.0, transposed=True)
     except ConvergenceError:
-        if not resolvent.method.exact:
+        if not resolvent.is_exact:
             raise
         lengths = np.where(s == s.max(), np.inf, 1)
     where = space.state(np.nan_to_num(np.abs(lengths), nan=np.inf).argmax())

@@ -69,9 +69,9 @@ class Core:
         self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
         self.F = sum((pathway.operator for pathway in self.reproduction if pathway.operator.entries), zero)
         self.A = self.U + self.F
-        self.resolvent = Resolvent(self.U, solver, self.space.names)
+        self.resolvent = Resolvent(self.U, solver, self.space.names, self.F)
         self._shared: dict[Any, Any] = {}
-        if self.U.column_sums.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
+        if self.U.column_grid.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
             warn(self.excess_survival())
 
     def require_split(self) -> None:

@@ -25,7 +25,7 @@ from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.projection import Projection
 from bigdemog.model.quantities import Scope
 from bigdemog.model.space import Space
-from bigdemog.solvers.choice import SOLVERS
+from bigdemog.solvers.survey import SOLVERS
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -247,7 +247,7 @@ class Model(Displayed):
     @property
     def solver(self) -> str:
         """How this model solves with I − U, in words."""
-        return self._core.resolvent.method.description
+        return self._core.resolvent.description
 
     @cached_property
     def U(self) -> Projection:

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from bigdemog.arrays import Array, Shape, Sparse
-from bigdemog.operators.columns import compressed, index_type
+from bigdemog.operators.columns import compressed, index_type, without_zeros
 from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.product import Product
 
@@ -68,7 +68,4 @@ def columns(product: Product, states: Array) -> Sparse:
             rows = (np.cumsum(used, dtype=result.indices.dtype) - 1)[result.indices]
             packed = compressed(result.data, rows, result.indptr, (int(used.sum()), count))
             result = _move_columns(factor, shape, np.flatnonzero(used)) @ packed
-    if not result.data.all():
-        result = result.copy()
-        result.eliminate_zeros()
-    return result
+    return without_zeros(result)

@@ -47,6 +47,14 @@ def compressed(data: Array, rows: Array, starts: Array, shape: Shape) -> Sparse:
     return matrix
 
 
+def without_zeros(matrix: Sparse) -> Sparse:
+    """The matrix without its explicit zeros. It is copied if it has any, since it may share its arrays."""
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return matrix
+
+
 def by_rows(matrix: Sparse) -> Sparse:
     """The transpose, which shares the matrix's arrays."""
     transpose = _empty(sp.csr_array, matrix.shape[::-1])
@@ -168,8 +176,4 @@ class Band:
         return sums
 
     def tocsc(self) -> Sparse:
-        matrix = compressed(self.data, self.places(self.first), self.starts, self.shape)
-        if not self.data.all():
-            matrix = matrix.copy()
-            matrix.eliminate_zeros()
-        return matrix
+        return without_zeros(compressed(self.data, self.places(self.first), self.starts, self.shape))

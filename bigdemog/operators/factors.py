@@ -25,7 +25,9 @@ from bigdemog.operators.columns import (
     extents,
     from_dense,
     index_type,
+    starts_of,
     submatrix,
+    without_zeros,
 )
 from bigdemog.operators.work import CALL, STREAM
 
@@ -140,6 +142,11 @@ class Move:
         return (first % self.block_shape[0]).reshape(self.blocks, -1), counts.reshape(self.blocks, -1)
 
     @cached_property
+    def longest(self) -> int:
+        """The most entries in a column."""
+        return int((self.band.counts if isinstance(self.stored, Band) else np.diff(self.stored.indptr)).max())
+
+    @cached_property
     def dense(self) -> Array:
         """The blocks, with the dimensions block, to, from."""
         (after, before), stored = self.block_shape, self.stored
@@ -181,6 +188,19 @@ class Move:
         padded = values.reshape(self.column_shape + (1,) * (ndim - len(self.involved)))
         return padded.transpose(layouts.orders(self.involved, ndim)[1])
 
+    def scaled(self, scale: Scale) -> Move:
+        """The move after a scaling that varies only along its own axes."""
+        values, stored = scale.values.transpose(layouts.orders(self.involved, scale.values.ndim)[0]), self.stored
+        factors = np.broadcast_to(values.reshape(values.shape[: len(self.involved)]), self.column_shape).ravel()
+        if isinstance(stored, Band):
+            counts = stored.counts * (factors != 0)
+            data = stored.data if factors.all() else stored.data[np.repeat(factors != 0, stored.counts)]
+            matrix = Band(data * np.repeat(factors, counts), stored.first, starts_of(counts), stored.shape)
+        else:
+            data = stored.data * np.repeat(factors, np.diff(stored.indptr))
+            matrix = without_zeros(compressed(data, stored.indices, stored.indptr, stored.shape))
+        return Move(matrix, self.lengths, self.given_lengths)
+
     def column_sums(self, ndim: int) -> Scale:
         stored = self.stored
         sums = stored.column_sums() if isinstance(stored, Band) else by_rows(stored) @ np.ones(stored.shape[0])
@@ -193,9 +213,20 @@ class Move:
         return positions.astype(index_type(len(positions)))
 
     def marginal(self, axis: int) -> Sparse:
-        """The mean matrix of the move along one of its axes."""
+        """A typical matrix of the move along one of its axes, with an entry wherever any block has one."""
         if len(self.involved) == 1:
             return self.matrix
+        if isinstance(self.stored, Band) and len(self.axes) == 1 and self.spread > 4:
+            (after, before), (first, counts) = self.block_shape, self.extents
+            low, high = (
+                np.where(counts > 0, first, after).min(axis=0),
+                np.where(counts > 0, first + counts, 0).max(axis=0),
+            )
+            starts = starts_of(np.maximum(high - low, 0))
+            envelope = Band(np.full(starts[-1], 1e-30), low, starts, (after, before))
+            middle = self.stored.blocks_of(self.blocks // 2 * before + np.arange(before), self.block_shape)
+            envelope.data[middle.places(starts[:-1] + middle.first - low)] += middle.data
+            return envelope.tocsc()
         (after, before), columns = self.lengths[axis], self.matrix.shape[1]
         rows = self._positions(self.row_shape, axis)[self.matrix.indices]
         folded = compressed(self.matrix.data, rows, self.matrix.indptr, (after, columns))

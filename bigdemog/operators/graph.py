@@ -21,9 +21,10 @@ from bigdemog.operators.columns import compressed_like
 from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
+from bigdemog.operators.work import ASSEMBLE, CALL
 
 # Up to this many entries, assembling is quicker than loading the compiled walk.
-ASSEMBLE_UP_TO = 600_000
+ASSEMBLE_UP_TO = 200_000
 _DONE = 2**31 - 1
 
 
@@ -35,12 +36,50 @@ def _paths(operator: Operator) -> Array:
     return np.asarray(paths > 0)
 
 
+def _walk_work(operator: Operator) -> float:
+    """The work of finding the classes from every edge."""
+    if operator.entries <= ASSEMBLE_UP_TO:
+        return 500 * CALL + 2 * ASSEMBLE * operator.entries
+    return 300 * CALL + sum(2 * term.multiplications + 30 * sum(map(prod, term.shapes)) for term in operator.terms)
+
+
+def reached(operator: Operator, sources: Array, transposed: bool = False, most: float = np.inf) -> Array:
+    """A mask of the states that a path, perhaps empty, leads to from `sources`; or if transposed, leads from to them.
+
+    It takes a product for each step, and gives up, with a part of the answer, if that will take over `most` steps.
+    """
+    found, count, steps = sources, np.count_nonzero(sources), 0
+    while count < len(found):
+        found, steps = found | (operator.apply(found.astype(float), transposed) > 0), steps + 1
+        gain, count = np.count_nonzero(found) - count, np.count_nonzero(found)
+        if not gain or (steps > 3 and steps + (len(found) - count) / gain / 4 > most):
+            break
+    return found
+
+
+def _only_class(operator: Operator) -> Array | None:
+    """The states on a cycle, if a few products show that they are one class. With wide moves they nearly always do."""
+    most, kept = _walk_work(operator) / operator.work / 4, np.ones(operator.size, bool)
+    for _ in range(int(min(most, 4))):
+        # A state is on no cycle unless one that may be leads to it, and it leads to one.
+        inflow, outflow = (operator.apply(kept.astype(float), side) for side in (False, True))
+        before, kept = kept, kept & (inflow > 0) & (outflow > 0)
+        if kept.any() and np.array_equal(before, kept):
+            root = np.arange(operator.size) == np.argmax(np.where(kept, inflow, 0))
+            linked = all(reached(operator, root, side, most)[kept].all() for side in (False, True))
+            return kept if linked else None
+    return None
+
+
 def classes(operator: Operator) -> Array:
     """Label each state with its communicating class, from 0, or with −1 if no path returns to it."""
     if operator.is_tiny:
         paths = _paths(operator)
         cyclic, first = paths.diagonal(), (paths & paths.T).argmax(axis=0)
         return np.where(cyclic, np.cumsum(cyclic & (first == np.arange(operator.size)))[first] - 1, -1)
+    operator = operator.expanded
+    if (only := _only_class(operator)) is not None:
+        return only.astype(np.int32) - 1
     if operator.entries > ASSEMBLE_UP_TO:
         return _factored_classes(operator)
     matrix = operator.assemble()
@@ -56,6 +95,9 @@ def reaching(operator: Operator, targets: Array) -> Array:
         return targets
     if operator.is_tiny:
         return np.asarray(targets | _paths(operator)[targets].any(axis=0))
+    operator = operator.expanded
+    if (found := reached(operator, targets, True, _walk_work(operator) / operator.work / 4)).all():
+        return found
     if operator.entries <= ASSEMBLE_UP_TO:
         backwards = compressed_like(operator.assemble())
         return np.asarray(np.isfinite(dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)))
@@ -65,8 +107,7 @@ def reaching(operator: Operator, targets: Array) -> Array:
     spreads = [Move.along(axis, np.ones((n, 1))) for axis, n in enumerate(shape)]
     restart = Product(shape, [Scale(targets.astype(float).reshape(shape)), *totals, *spreads])
     labels = classes(operator + Operator(shape, [restart]))
-    found: Array = labels == labels[np.argmax(targets)]
-    return found
+    return np.asarray(labels == labels[np.argmax(targets)])
 
 
 def closed(operator: Operator, labels: Array) -> Array:
@@ -85,7 +126,7 @@ def period(operator: Operator, states: Array) -> int:
 
     It is that of depth(x) + 1 − depth(y) over the edges x → y, with depths counted from any one state.
     """
-    root = int(states.argmax())
+    root, operator = int(states.argmax()), operator.expanded
     if operator.entries <= ASSEMBLE_UP_TO and not operator.is_tiny:
         members = np.flatnonzero(states)
         matrix = compressed_like(operator.assemble(members)[members, :])

@@ -52,7 +52,7 @@ class Operator:
             total += term.apply(x, transposed)
         return total.reshape(-1)
 
-    @property
+    @cached_property
     def column_grid(self) -> Array:
         """The column sums, with length 1 along the axes that no factor makes them vary with."""
         ndim = len(self.shape)
@@ -74,7 +74,7 @@ class Operator:
     def column_sums(self) -> Array:
         return frozen(np.ascontiguousarray(np.broadcast_to(self.column_grid, self.shape)).reshape(-1))
 
-    @property
+    @cached_property
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""
         return min(sum(term.entries for term in self.terms), self.size * prod(self.result_shape))
@@ -91,7 +91,7 @@ class Operator:
         return self if terms == self.terms else Operator(self.shape, terms, self.result_shape)
 
     def dense(self) -> Array:
-        """The matrix as a new array, for a tiny operator."""
+        """The matrix as a new array, for a small operator."""
         return sum((term.dense for term in self.terms), np.zeros((prod(self.result_shape), self.size)))
 
     def assemble(self, states: Array | None = None) -> Sparse:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from math import prod
 
@@ -36,7 +36,7 @@ class Product:
 
     @cached_property
     def dense(self) -> Array:
-        """The matrix, for a tiny product."""
+        """The matrix, for a small product."""
         x = np.eye(size := prod(self.shapes[0])).reshape(*self.shapes[0], size)
         for factor in self.factors:
             x = x * factor.values[..., None] if isinstance(factor, Scale) else factor.apply(x)
@@ -131,13 +131,19 @@ class Product:
             unseen -= {*factor.axes, *factor.given}
         return Product(self.shapes[0], [*reversed(factors), *totals])
 
-    def tidied(self) -> Product:
-        """The same product, reordered so that arrays shrink early and grow late."""
+    def tidied(self, central: Collection[int] = ()) -> Product:
+        """The same product, reordered so that arrays shrink early and grow late. Moves along `central` do neither."""
+
+        def growth(factor: Factor) -> float:
+            if isinstance(factor, Scale) or any(axis in central for axis in factor.axes):
+                return 1.0
+            return factor.block_shape[0] / factor.block_shape[1]
+
         factors = [factor for factor in self.factors if not _is_identity(factor)]
         for last in range(1, len(factors)):
             for place in range(last, 0, -1):
                 first, second = factors[place - 1], factors[place]
-                if _growth(second) >= _growth(first) or not commute(first, second):
+                if growth(second) >= growth(first) or not commute(first, second):
                     break
                 factors[place - 1], factors[place] = second, first
         return Product(self.shapes[0], factors)
@@ -145,10 +151,6 @@ class Product:
 
 def _is_identity(factor: Factor) -> bool:
     return isinstance(factor, Scale) and factor.values.size == 1 and bool(np.all(factor.values == 1))
-
-
-def _growth(factor: Factor) -> float:
-    return 1.0 if isinstance(factor, Scale) else factor.block_shape[0] / factor.block_shape[1]
 
 
 def commute(first: Factor, second: Factor) -> bool:

@@ -11,8 +11,14 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
 from bigdemog.compiled import compiled
+from bigdemog.operators import work
+from bigdemog.operators.columns import extents
+from bigdemog.operators.work import CALL, INDEXED, READ
 from bigdemog.solvers.lu import singular
-from bigdemog.solvers.method import Method, Solve
+from bigdemog.solvers.method import Cost, Method, Solve
+
+# Starting on a run of entries costs as much as this many entries do.
+_ROW = 25
 
 
 class BandLU(Method):
@@ -22,26 +28,36 @@ class BandLU(Method):
         size = matrix.shape[0]
         self._order = slice(None) if order is None else order
         self._matrix = matrix = matrix if order is None else matrix[:, order][order, :]
-        first, last = np.arange(size), np.arange(size)
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        if len(filled):
-            rows, starts = matrix.indices[: matrix.nnz], matrix.indptr[filled]
-            first[filled] = np.minimum(filled, np.minimum.reduceat(rows, starts))
-            last[filled] = np.maximum(filled, np.maximum.reduceat(rows, starts))
-        self._first, self._last = first, np.maximum.accumulate(last)
+        (first, counts), diagonal = extents(matrix), np.arange(size)
+        last = np.maximum(diagonal, first + counts - 1)
+        self._first = first = np.where(counts > 0, np.minimum(diagonal, first), diagonal)
+        self._last = np.maximum.accumulate(last)
         self._starts = np.concatenate([[0], np.cumsum(self._last - first + 1)])
         #: The entries that the factors hold.
         self.area = int(self._starts[-1])
         self.description = f"band LU of {size:,} states, {self.area / size:.0f} wide"
+        below = np.concatenate([[0], np.cumsum(self._last - diagonal + _ROW)])
+        self.cost = self.cost_of(size, self.area, float((below[:-1] - below[first]).sum()))
 
-    def at(self, shift: float) -> Solve:
+    @property
+    def is_worth_compiling(self) -> bool:
+        return self.area >= 2 * work.COMPILE_FROM
+
+    @staticmethod
+    def cost_of(size: int, area: float, eliminations: float) -> Cost:
+        if 8 * area > memory.available() / 2:
+            return Cost(0.0, np.inf, np.inf)
+        solve = 4 * CALL + READ * (1.5 * area + 4 * _ROW * size)
+        return Cost(0.0, solve + 2 * INDEXED * area + READ * eliminations, solve)
+
+    def _at(self, shift: float) -> Solve:
         memory.require(8.0 * self.area, f"a {self.description},", 'Use solver="auto" or "krylov".')
         matrix, envelope = self._matrix, (self._first, self._last, self._starts)
         factors = np.zeros(self.area)
         if not _factorise(factors, *envelope, matrix.data, matrix.indices, matrix.indptr, shift):
             raise singular(shift)
 
-        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+        def solve(b: Array, transposed: bool) -> Array:
             ordered, x = np.array(b[self._order], float), np.empty(len(b))
             (_solve_transposed if transposed else _solve)(factors, *envelope, ordered)
             x[self._order] = ordered

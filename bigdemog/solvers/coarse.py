@@ -6,20 +6,23 @@ The slow part of a solve is therefore a problem on the other axes alone, which i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from math import prod
 
 import numpy as np
 
 from bigdemog.arrays import Array, Sparse
+from bigdemog.operators.columns import by_rows, compressed_like
 from bigdemog.operators.factors import Move
+from bigdemog.operators.fusion import fused
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
-from bigdemog.solvers.method import Method, Solve
+from bigdemog.operators.work import CALL, STREAM
+from bigdemog.solvers.method import Candidate, Cost, Method, Solve
 
 _MIXING_STEPS = 200
-
-# A factorisation of fewer states costs little beside the iterations on the whole model.
-_FEW_STATES = 5000
+# An axis mixes quickly if a difference along it shrinks to this share, or less, in each step.
+_QUICK = 0.9
 
 
 def _mix(marginal: Sparse) -> Array:
@@ -33,38 +36,46 @@ def _mix(marginal: Sparse) -> Array:
     return np.asarray(shares / shares.sum())
 
 
+def mixes_quickly(marginal: Sparse) -> bool:
+    """Whether the moves along an axis soon forget where they began."""
+    sums, steps = np.maximum(marginal.sum(axis=0), 1e-300), 8
+    x, backwards = np.linspace(0, 1, len(sums)), by_rows(compressed_like(marginal))
+    for _ in range(steps):
+        x = backwards @ x / sums
+    return bool(len(x) > 1 and np.ptp(x) <= _QUICK**steps)
+
+
 class Averaged:
     """An operator averaged over some axes: sum · operator · spread."""
 
-    def __init__(self, operator: Operator, axes: Sequence[int], marginals: Sequence[Sparse]) -> None:
+    def __init__(self, operator: Operator, axes: Sequence[int], marginals: Mapping[int, Sparse]) -> None:
         shape = tuple(1 if axis in axes else n for axis, n in enumerate(operator.shape))
         spreads = [Move.along(axis, _mix(marginals[axis])[:, None]) for axis in axes]
         self.spread = Product(shape, spreads)
         self.total = Product(operator.shape, [Move.total(axis, operator.shape[axis]) for axis in axes])
         summed = [term.summed(axes) for term in operator.terms]
-        self.operator = Operator(shape, [Product(shape, [*spreads, *term.factors]) for term in summed])
-        #: The entries met on the way when the average is assembled.
-        self.cost = sum(term.entries for term in summed)
+        self.operator = Operator(shape, [fused(Product(shape, [*spreads, *term.factors]).tidied()) for term in summed])
 
 
 class CoarseCorrection(Method):
     """Solve exactly for the averaged part of a vector, and treat the rest as if U were zero."""
 
-    exact = False
+    def __init__(self, averaged: Averaged, coarse: Candidate, names: str) -> None:
+        self._averaged, self._coarse, self._names = averaged, coarse, names
+        own = 10 * CALL + 6 * STREAM * prod(averaged.total.shapes[0])
+        self.cost = Cost(coarse.cost.setup, coarse.cost.shift, coarse.cost.solve + own, 25)
 
-    def __init__(self, averaged: Averaged, solver_for: Callable[[Sparse], Method], names: str) -> None:
-        self._averaged = averaged
-        self._coarse = solver_for(averaged.operator.assemble())
-        self.shifts_cheaply = self._coarse.shifts_cheaply or averaged.operator.size < _FEW_STATES
-        self.description = f"the mean over {names} as coarse correction ({self._coarse.description})"
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return f"the mean over {self._names} as coarse correction ({self._coarse.method.description})"
 
-    def at(self, shift: float) -> Solve:
-        coarse, spread, total = self._coarse.at(shift), self._averaged.spread, self._averaged.total
+    def _at(self, shift: float) -> Solve:
+        coarse, spread, total = self._coarse.method.at(shift), self._averaged.spread, self._averaged.total
 
-        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+        def solve(b: Array, transposed: bool) -> Array:
             down, up = (spread, total) if transposed else (total, spread)
             mean = down.apply(b.reshape(total.shapes[0]), transposed)
-            slow = coarse(mean.ravel(), transposed, tolerance).reshape(mean.shape) - mean / shift
+            slow = coarse(mean.ravel(), transposed).reshape(mean.shape) - mean / shift
             return b / shift + up.apply(slow, transposed).ravel()
 
         return solve

@@ -10,10 +10,12 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
-from bigdemog.parallel import one_blas_thread
+from bigdemog.solvers.davidson import Davidson
+from bigdemog.solvers.race import Progress, Run, Step, finished, repeated
 
-# Up to the first size the map is written out sooner than ARPACK is done; up to the second, if ARPACK fails.
+# Up to the first size the map is written out sooner than an iteration is done; up to the second, if that fails.
 _TINY, _SMALL = 12, 1500
+_MOST_STEPS = 2000
 
 
 class Dominant(NamedTuple):
@@ -28,10 +30,10 @@ class Dominant(NamedTuple):
         return float(np.abs(self.image / self.value - self.vector).sum()) if self.value else 0.0
 
 
-def non_negative(vector: Array) -> Array:
+def non_negative(vector: Array, tolerance: float = 1e-4) -> Array:
     """An eigenvector, known up to a complex factor and rounding, scaled to sum to 1."""
     real = (vector / vector[np.argmax(np.abs(vector))]).real
-    if not real.min() > -1e-4:
+    if not real.min() > -tolerance:
         raise ConvergenceError("the eigensolver returned a vector of mixed sign, not the dominant one.")
     clipped: Array = np.maximum(real, 0)
     return clipped / float(clipped.sum())
@@ -57,8 +59,7 @@ def by_arpack(apply: Callable[[Array], Array], start: Array, tolerance: float, r
     failure: Exception | None = None
     for basis in dict.fromkeys((min(size, 20), min(size, 80))):
         try:
-            with one_blas_thread(size):
-                _, vectors = eigs(operator, 1, which="LR", v0=start, ncv=basis, tol=tolerance, maxiter=restarts, rng=0)
+            _, vectors = eigs(operator, 1, which="LR", v0=start, ncv=basis, tol=tolerance, maxiter=restarts, rng=0)
             return non_negative(vectors[:, 0])
         except (ArpackError, ConvergenceError) as error:
             failure = error
@@ -66,25 +67,40 @@ def by_arpack(apply: Callable[[Array], Array], start: Array, tolerance: float, r
     raise ConvergenceError(f"ARPACK did not find the dominant eigenvalue of {size:,} states ({failure}).")
 
 
-def dominant(apply: Callable[[Array], Array], start: Array, tolerance: float) -> Dominant:
-    """Power steps for as long as they converge quickly, then LAPACK if the map is tiny, else ARPACK."""
+def dominant(
+    apply: Callable[[Array], Run[Array]], start: Array, tolerance: float, work: float, iterates: bool
+) -> Run[Dominant]:
+    """Power steps for as long as they converge quickly, then LAPACK if the map is tiny, else Davidson's method.
 
-    def step(x: Array) -> Dominant:
+    `work` is that of one application. If that `iterates` itself, it gets power steps alone, and no second Krylov loop.
+    """
+
+    def step(x: Array) -> Run[Dominant]:
         x = x / x.sum()
-        image = np.maximum(apply(x), 0)
+        image = np.maximum((yield from repeated(apply(x), min(len(x) - 1, 2))), 0)
         return Dominant(float(image.sum()), x, image)
 
-    pair, before = step(start), np.inf
-    while tolerance < pair.residual < 0.25 * before:
-        before, pair = pair.residual, step(pair.image)
-    if pair.residual <= tolerance:
-        return pair
-    size = len(start)
-    if size > _TINY:
+    size, progress, before = len(start), Progress(tolerance, 3 * work), np.inf
+    pair = yield from step(start)
+    for _ in range(_MOST_STEPS):
+        if not pair.residual > tolerance:
+            return pair
+        if not pair.residual < (0.9999 if iterates and size > _TINY else 0.25) * before:
+            break
+        yield progress.after(work, pair.residual)
+        before, pair = pair.residual, (yield from step(pair.image))
+    if size > _TINY and not iterates:
         try:
             # The start keeps a part of every state in play, which power steps may have lost.
-            return step(by_arpack(lambda x: apply(x) / pair.value, pair.vector + start / start.sum(), tolerance))
+            search = Davidson(lambda x: (finished(apply(x)) / pair.value,), pair.vector + start / start.sum(), work)
+            return (yield from step(non_negative((yield from search.run(tolerance)), max(1e-4, 100 * tolerance))))
         except ConvergenceError:
             if size > _SMALL:
                 raise
-    return step(by_lapack(np.column_stack([apply(unit) for unit in np.eye(size)])))
+    if size > _SMALL:
+        raise ConvergenceError("power steps on the renewal equation did not converge.")
+    columns = []
+    for done, unit in enumerate(np.eye(size)):
+        yield Step(work, (size - done) * work)
+        columns.append((yield from repeated(apply(unit), size - done - 1)))
+    return (yield from step(by_lapack(np.column_stack(columns))))

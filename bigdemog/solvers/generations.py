@@ -6,76 +6,177 @@ falling in ln σ, so Newton's method finds the root in a few solves, whatever th
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from math import exp, expm1, log, sqrt
+from typing import TypeVar
 
 import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.low_rank import LowRank
-from bigdemog.parallel import both
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import CALL, READ, STREAM
+from bigdemog.solvers.davidson import iteration_work
 from bigdemog.solvers.dominant import Dominant, by_arpack, dominant
-from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.krylov import Solver, solve_work
+from bigdemog.solvers.method import Candidate, Cost, Products
+from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, together
+from bigdemog.solvers.survey import Survey
 
-_TOLERANCE = 1e-12
+T = TypeVar("T")
+
+TOLERANCE = 1e-12
+#: Newton's method takes about this many shifts.
+SHIFTS = 5
 _MOST_STEPS = 120
+# K is not written out if that takes more solves than this.
+_MOST_INLETS = 64
 
 
-class ShiftTooLow(Exception):
+class ShiftTooLow(ConvergenceError):
     """A solve showed that the shift is not above the spectral radius of U."""
 
+    def __init__(self, message: str = "a solve showed that U has no inverse at this shift.") -> None:
+        super().__init__(message)
 
-class Generation:
-    """The dominant eigenvector of K(σ), or of its transpose, followed as σ changes."""
 
-    def __init__(self, resolvent: Resolvent, F: LowRank, transposed: bool) -> None:
-        self._resolvent, self._F, self._transposed = resolvent, F, transposed
-        self.start = np.ones(F.rank)
-        #: (σI − U)⁻¹ applied to the latest vector: an eigenvector of (σI − U)⁻¹ F.
-        self.states = np.zeros(0)
+class Generations:
+    """K(σ) for one method of solving with U: applied by a solve each time, or `written_out` first.
+
+    Along axes that U does not move, such as a fixed trait or a plant's place, one solve serves all states at once.
+    So K is written out with as many solves as there are ways to be born within one of those states.
+    """
+
+    def __init__(self, solver: Solver, F: LowRank, written_out: bool) -> None:
+        self.solver, self.F, self.written_out = solver, F, written_out
+        self._table = np.zeros(0)
+
+    @staticmethod
+    def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int) -> float:
+        """An estimate for both vectors of K at several shifts, each of which starts from the last."""
+        solve = solve_work(U, cost) * (1 if cost.exact else 1.5) + F.operator.work + 20 * CALL
+        steps = 2 * min(F.rank, 12 if F.rank <= 100 else 25) * (1 + shifts) / 2
+        if written_out:
+            inner = 2 * steps * (F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank))
+            return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve) + inner
+        return cost.setup + shifts * cost.shift + steps * solve
 
     @cached_property
-    def _weight(self) -> float:
-        return float(self._F.gather(np.ones(self._F.operator.size), self._transposed).sum())
+    def _weights(self) -> tuple[float, ...]:
+        return tuple(float(self.F.gather(np.ones(self.F.operator.size), side).sum()) for side in (False, True))
 
-    def _negligible(self, tolerance: float, y: Array) -> float:
-        """An error in every entry of y that would hardly change what F makes of it."""
-        return min(0.01, 30 * tolerance) * float(np.abs(self._F.gather(y, self._transposed)).sum()) / self._weight
+    def _solved(self, b: Array, shift: float, transposed: bool, tolerance: float, guess: Array | None) -> Run[Array]:
+        def negligible(y: Array) -> float:
+            """An error in every entry of y that would hardly change what F makes of it."""
+            return (
+                min(0.01, 30 * tolerance)
+                * float(np.abs(self.F.gather(y, transposed)).sum())
+                / self._weights[transposed]
+            )
 
-    def find(self, shift: float, tolerance: float = _TOLERANCE) -> Dominant:
-        def apply(x: Array) -> Array:
-            b = self._F.spread(x, self._transposed)
-            guess = self.states if len(self.states) else None
-            y = self._resolvent.estimate(b, shift, self._transposed, tolerance / 10, guess)
-            if not np.isfinite(y).all() or (x.min() >= 0 and y.min() < -max(1e-6, tolerance) * y.max()):
-                raise ShiftTooLow
-            y = self._resolvent.sharpened(b, y, shift, self._transposed, partial(self._negligible, tolerance))
-            self.states = y
-            return self._F.gather(y, self._transposed)
+        y = yield from self.solver.estimate(b, shift, transposed, tolerance / 10, guess)
+        if not np.isfinite(y.sum()) or (y.min() < -max(1e-6, tolerance) * y.max() and b.min() >= 0):
+            raise ShiftTooLow
+        return (yield from self.solver.sharpened(b, y, shift, transposed, negligible))
 
-        with np.errstate(over="ignore", invalid="ignore"):
-            pair = dominant(apply, self.start, tolerance)
+    def prepare(self, shift: float, tolerance: float) -> Run[None]:
+        F, columns = self.F, []
+        self.solver.method.at(shift)
+        for inlet in range(F.inlets if self.written_out else 0):
+            born = np.zeros((F.groups, F.inlets))
+            born[:, inlet] = 1
+            y = yield from repeated(self._solved(F.emit(born), shift, False, tolerance, None), F.inlets - inlet + 1)
+            columns.append(np.maximum(F.gather(y), 0).reshape(F.groups, -1))
+        self._table = np.stack(columns, axis=2) if columns else self._table
+
+    def _from_table(self, x: Array, transposed: bool) -> Array:
+        F, table = self.F, self._table
+        if transposed:
+            return F.mix(np.einsum("goi,go->gi", table, x.reshape(F.groups, -1)), True)
+        return np.einsum("goi,gi->go", table, F.mix(x).reshape(F.groups, -1)).ravel()
+
+    def find(self, side: Side, shift: float, tolerance: float = TOLERANCE) -> Run[Dominant]:
+        """The dominant eigenvector of K(σ) or its transpose, once the shift is prepared."""
+        F, transposed = self.F, side.transposed
+
+        def apply(x: Array) -> Run[Array]:
+            side.states = yield from self._solved(F.spread(x, transposed), shift, transposed, tolerance, side.states)
+            return F.gather(side.states, transposed)
+
+        if self.written_out:
+            work = F.mix_work + 10 * CALL + STREAM * self._table.size
+            search = dominant(
+                lambda x: at_once(partial(self._from_table, x, transposed)), side.start, tolerance, work, False
+            )
+            pair = yield from repeated(search, 0, self.solver.work)
+            yield from apply(pair.vector)
+        else:
+            pair = yield from dominant(
+                apply, side.start, tolerance, self.solver.work + F.operator.work, not self.solver.exact
+            )
         if not np.isfinite(pair.value):
             raise ShiftTooLow
         if pair.value > 0:
-            self.start = pair.image / pair.value
+            side.start = pair.image / pair.value
         return pair
 
+    def both_sides(
+        self, right: Side, left: Side, shift: float, tolerance: float = TOLERANCE
+    ) -> Run[tuple[Dominant, Dominant]]:
+        yield from self.prepare(shift, tolerance)
+        work = self.solver.operator.work / self.solver.method.steps
+        runs = (self.find(side, shift, tolerance) for side in (right, left))
+        return (yield from together(*runs, 0 if self.written_out else work))
 
-def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, Array]:
+
+class Side:
+    """The right or the left eigenvector of K(σ), followed as σ changes."""
+
+    def __init__(self, rank: int, transposed: bool) -> None:
+        self.start, self.transposed = np.ones(rank), transposed
+        #: (σI − U)⁻¹ applied to the latest vector: an eigenvector of (σI − U)⁻¹ F.
+        self.states: Array = None  # type: ignore[assignment]
+
+
+def entrants(survey: Survey, F: Operator, shifts: int, use: Callable[[Generations], Run[T]]) -> Iterator[Entrant[T]]:
+    """One for each method of solving with U, and each way to apply K."""
+    U = survey.operator
+    moved = {axis for term in U.terms for factor in term.factors for axis in factor.axes}
+    fixed = [axis for axis, n in enumerate(U.shape) if n > 1 and axis not in moved]
+    ways = [(thin := LowRank(F), False), (LowRank(F, fixed) if fixed else thin, True)]
+
+    def run(candidate: Candidate, thin: LowRank, written_out: bool) -> Run[T]:
+        method = candidate.method
+        yield Step(candidate.cost.setup, Generations.work(U, thin, method.cost, written_out, shifts))
+        return (yield from use(Generations(Solver(U, method), thin, written_out)))
+
+    for candidate in [*survey.candidates, *([Candidate.of(Products())] if survey.allows_products else [])]:
+        for thin, written_out in ways:
+            if not written_out or 1 < thin.rank <= thin.groups * _MOST_INLETS >= thin.groups * thin.inlets:
+                work = Generations.work(U, thin, candidate.cost, written_out, shifts)
+                yield Entrant(work, partial(run, candidate, thin, written_out))
+
+
+def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
     """The right and left Perron vectors of U + F, for a class in which some cycle passes through F."""
-    safe = float(resolvent.operator.column_sums.max()) * (1 + 1e-3)
-    low, high = 0.0, float((resolvent.operator.column_sums + F.operator.column_sums).max()) * (1 + 1e-3)
+    solver, F = K.solver, K.F
+    safe = float(solver.operator.column_grid.max()) * (1 + 1e-3)
+    low, high = 0.0, float((solver.operator.column_grid + F.operator.column_grid).max()) * (1 + 1e-3)
     shift, tolerance, previous = min(1.0, high), 1e-2, None
-    sides = right, left = Generation(resolvent, F, False), Generation(resolvent, F, True)
-    restarted, clashes, work = False, 0, resolvent.operator.work / resolvent.method.steps
-    for _ in range(_MOST_STEPS):
+    sides = right, left = Side(F.rank, False), Side(F.rank, True)
+    restarted, clashes, cost = False, 0, solver.method.cost._replace(setup=0.0)
+    each = Generations.work(solver.operator, F, cost, K.written_out, SHIFTS) / SHIFTS
+    for done in range(_MOST_STEPS):
+        to_come = max(SHIFTS - done, 1 + done / 4)
+        yield Step(cost.shift, to_come * each)
         try:
-            resolvent.prepare(shift)
-            x, u = both(partial(right.find, shift, tolerance), partial(left.find, shift, tolerance), work)
-        except (ShiftTooLow, ConvergenceError):
-            if shift >= safe and not resolvent.method.exact:
+            x, u = yield from repeated(
+                K.both_sides(right, left, shift, tolerance), 0.5 * (to_come - 1), to_come * cost.shift
+            )
+        except ConvergenceError as failure:
+            if shift >= safe and not (solver.exact and isinstance(failure, ShiftTooLow)):
                 raise
             low, previous = shift, None
             shift = safe if low < safe < high else sqrt(low * high)
@@ -83,40 +184,39 @@ def vectors(resolvent: Resolvent, F: LowRank, use_arpack: bool) -> tuple[Array, 
         overlap = float(u.vector @ x.image)
         if overlap <= 0 or u.vector @ x.vector <= 0 or left.states @ right.states <= 0:
             # The vectors miss each other if they are rough, or if K has underflowed.
-            if tolerance > _TOLERANCE and x.value > 0:
-                tolerance = _TOLERANCE
+            if tolerance > TOLERANCE and x.value > 0:
+                tolerance = TOLERANCE
             else:
                 high, shift = shift, max(sqrt(low * shift), shift / 2)
             continue
         excess = log(overlap / float(u.vector @ x.vector))
         slope = shift * float(left.states @ right.states) / overlap
-        rough = x.residual + u.residual + (0 if resolvent.method.exact else tolerance)
-        settled = abs(excess) <= max(_TOLERANCE / 5, 1e-15 * slope) or high - low <= 1e-15 * high
-        if settled and (tolerance <= _TOLERANCE or rough <= _TOLERANCE):
+        rough = x.residual + u.residual + (0 if solver.exact else tolerance)
+        settled = abs(excess) <= max(TOLERANCE / 5, 1e-15 * slope) or high - low <= 1e-15 * high
+        if settled and (tolerance <= TOLERANCE or rough <= TOLERANCE):
             # A part of the vector that has become tiny may be the one that dominates at this shift.
             if restarted or min(side.start.min() / side.start.max() for side in sides) > 1e-3:
                 break
-            fresh = Generation(resolvent, F, False)
-            if fresh.find(shift).value <= x.value * (1 + 1e-9):
+            if (yield from K.find(fresh := Side(F.rank, False), shift)).value <= x.value * (1 + 1e-9):
                 break
             right.start, left.start = fresh.start, np.ones(F.rank)
             low, high, previous, restarted = shift, max(high, 2 * shift), None, True
             continue
-        if tolerance <= _TOLERANCE and abs(x.value - u.value) > 1e-6 * x.value and (clashes := clashes + 1) > 3:
+        if tolerance <= TOLERANCE and abs(x.value - u.value) > 1e-6 * x.value and (clashes := clashes + 1) > 3:
             raise ConvergenceError("the two sides of the renewal equation disagree, as they do under a strong drift.")
         if abs(excess) > 30 * rough:
             low, high = (shift, high) if excess > 0 else (low, shift)
         step = _step(excess, slope, log(shift), previous)
         previous, proposed = (log(shift), slope), shift * exp(min(step, 50))
         shift = proposed if low <= proposed <= high else sqrt(low * high)
-        tolerance = max(_TOLERANCE, min(tolerance, 1e-3 * excess**2))
+        tolerance = max(TOLERANCE, min(tolerance, 1e-3 * excess**2))
     else:
         raise ConvergenceError("Newton's method on the renewal equation did not converge.")
-    if not resolvent.exceeds_radius(shift):
+    if not (yield from solver.exceeds_radius(shift)):
         raise ConvergenceError("the root of the renewal equation is not the dominant eigenvalue.")
     w, v = np.maximum(right.states, 0), np.maximum(left.states, 0)
     if use_arpack:
-        w, v = _by_arpack(resolvent, F, shift, w, False), _by_arpack(resolvent, F, shift, v, True)
+        w, v = _by_arpack(solver, F, shift, w, False), _by_arpack(solver, F, shift, v, True)
     return w, v
 
 
@@ -128,12 +228,12 @@ def _step(excess: float, slope: float, at: float, previous: tuple[float, float] 
     return expm1(min(bend * excess, 5)) / (bend * slope) if bend > 1e-8 else excess / slope
 
 
-def _by_arpack(resolvent: Resolvent, F: LowRank, shift: float, start: Array, transposed: bool) -> Array:
+def _by_arpack(solver: Solver, F: LowRank, shift: float, start: Array, transposed: bool) -> Array:
     """ARPACK on (σI − U)⁻¹ F over all states, then one more step for the signs and the small entries."""
 
     def apply(x: Array) -> Array:
-        return resolvent.estimate(F.operator.apply(x, transposed), shift, transposed)
+        return solver.method.at(shift)(F.operator.apply(x, transposed), transposed)
 
     scale = start + 1e-30 * start.max()
-    x = scale * by_arpack(lambda y: apply(scale * y) / scale, start / scale, _TOLERANCE)
+    x = scale * by_arpack(lambda y: apply(scale * y) / scale, start / scale, TOLERANCE)
     return np.maximum(apply(x), 0)

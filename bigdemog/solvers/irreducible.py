@@ -1,79 +1,110 @@
-"""The Perron pair of one communicating class: try the methods that suit it, and certify the answer."""
+"""The Perron pair of one communicating class: race the methods that suit it, and certify the answer."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from math import inf
 
 import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
+from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
-from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers import generations
+from bigdemog.solvers import generations, pencils
 from bigdemog.solvers.dominant import by_lapack
+from bigdemog.solvers.generations import Generations
+from bigdemog.solvers.krylov import Solver
+from bigdemog.solvers.method import Candidate
 from bigdemog.solvers.pair import Pair, certify
-from bigdemog.solvers.resolvent import Resolvent, is_small_sum
-from bigdemog.solvers.transforms import by_polynomial, by_shift_invert
+from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
+from bigdemog.solvers.survey import Survey
+from bigdemog.solvers.transforms import by_polynomial, by_shift_invert, inverse_iteration_work
 
-LOW_RANK = 64
 
+class _Class:
+    """The methods for the Perron pair of U + F, whose only cycles lie in the class `states`."""
 
-def _attempts(
-    resolvent: Resolvent, F: Operator, renews: bool, use_arpack: bool, delicate: bool
-) -> Iterator[tuple[str, Callable[[], tuple[Array, Array]]]]:
-    A, thin = resolvent.operator + F, LowRank(F)
-    polynomial = "ARPACK on a polynomial of A", lambda: by_polynomial(A)
-    by = "ARPACK" if use_arpack else "Newton's method"
-    method = resolvent.method
-    products_first = not method.shifts_cheaply and thin.rank > LOW_RANK
-    if not renews:
-        products_first = not (method.shifts_cheaply and method.exact)
-    products_first = products_first and A.size > TINY
-    name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
-    inverse = name, lambda: by_shift_invert(resolvent.plus(F), use_arpack)
-    # What defeats ARPACK on a polynomial also defeats it inside the renewal equation, only more slowly.
-    inverse_early = products_first and is_small_sum(A)
-    if delicate:
-        yield inverse
-    if products_first:
-        yield polynomial
-    if inverse_early and not delicate:
-        yield inverse
-    if renews:
-        yield f"{by} on the renewal equation", lambda: generations.vectors(resolvent, thin, use_arpack)
-    if not (inverse_early or delicate):
-        yield inverse
-    if not products_first and A.size >= 3:
-        yield polynomial
+    def __init__(self, survey: Survey, F: Operator, states: Array, renews: bool) -> None:
+        self.survey, self.F, self.A, self.states, self.renews = survey, F, survey.operator + F, states, renews
+        self.of_sum = survey.of(self.A) if F.terms else survey
+        self.problem = pencils.Eigenproblem(survey, F, False, states.astype(float), (2e-13, 1e-15))
+
+    def check(self, right: Array, left: Array, method: str) -> Pair:
+        """An iteration leaves rounding errors where a vector is zero, and a product smooths those elsewhere."""
+        if not self.states.all():
+            right = right * graph.reached(self.A, self.states)
+            left = left * graph.reached(self.A, self.states, transposed=True)
+        return certify(self.A, self.A.apply(right), self.A.apply(left, transposed=True), self.states, method)
+
+    def by_renewal(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
+        def use(K: Generations) -> Run[Pair]:
+            if use_arpack and not K.solver.exact:
+                raise ConvergenceError("ARPACK on the renewal equation needs a factorisation.")
+            found = yield from generations.vectors(K, use_arpack)
+            name = "ARPACK on the renewal equation" if use_arpack else "Newton's method on the renewal equation"
+            return certify(self.A, *found, self.states, name)
+
+        return generations.entrants(self.survey, self.F, generations.SHIFTS, use) if self.renews else iter(())
+
+    def by_inverse_iteration(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
+        def run(candidate: Candidate) -> Run[Pair]:
+            solver = Solver(self.A, candidate.method)
+            if not solver.exact:
+                raise ConvergenceError("inverse iteration needs a factorisation, and none fits in memory.")
+            yield Step(candidate.cost.setup, inverse_iteration_work(self.A, solver.method.cost))
+            name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
+            return certify(self.A, *(yield from by_shift_invert(solver, use_arpack)), self.states, name)
+
+        exact = (each for each in self.of_sum.candidates if each.cost.exact)
+        return (Entrant(inverse_iteration_work(self.A, each.cost), partial(run, each)) for each in exact)
+
+    def by_polynomial(self, work: float) -> Iterator[Entrant[Pair]]:
+        def compute() -> Pair:
+            return certify(self.A, *by_polynomial(self.A), self.states, "ARPACK on a polynomial of A")
+
+        if self.A.size >= 3:
+            yield Entrant(work, partial(at_once, compute))
+
+    def structured(self) -> Iterator[Entrant[Pair]]:
+        """The methods that need a survey."""
+        yield from self.by_renewal(False)
+        yield from self.by_inverse_iteration(False)
+        if self.A.size > TINY:
+            yield from pencils.preconditioned(
+                self.problem, self.check, self.of_sum if self.survey.solver in ("auto", "amg") else None
+            )
+        yield from self.by_polynomial(inf)
 
 
 def class_pair(
-    resolvent: Resolvent, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
+    survey: Survey, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
 ) -> Pair:
-    """The Perron pair of U + F, whose only cycles lie in the class `states`.
+    """The Perron pair of U + F, whose only cycles lie in the class `states`. `survey` is that of U.
 
     `renews` says that one of those cycles passes through F. `delicate` says that small entries are known to matter,
-    so inverse iteration, which keeps each to full accuracy, comes first.
+    so inverse iteration, which keeps each to full accuracy, comes first. `use_arpack` puts ARPACK first.
     """
-    A = resolvent.operator + F
-    use_arpack = use_arpack and A.size >= 3
-    failures = []
+    own = _Class(survey, F, states, renews)
+    A, use_arpack = own.A, use_arpack and own.A.size >= 3
     if A.size <= TINY and not use_arpack and states.all():
-        dense = A.dense()
-        try:
-            pair = certify(A, by_lapack(dense), by_lapack(dense.T), states, "LAPACK")
+        with suppress(ConvergenceError, np.linalg.LinAlgError):
+            pair = certify(A, by_lapack(dense := A.dense()), by_lapack(dense.T), states, "LAPACK")
             if pair.upper - pair.lower <= 1e-12 * pair.value:
                 return pair
-        except (ConvergenceError, np.linalg.LinAlgError) as error:
-            failures.append(str(error))
-    for name, attempt in _attempts(resolvent, F, renews, use_arpack, delicate):
-        try:
-            return certify(A, *attempt(), states, name)
-        except ConvergenceError as error:
-            failures.append(str(error))
-    raise ConvergenceError(
-        f"the dominant eigenvalue was not found: {' '.join(failures)} "
-        'Try solver="lu", or look for states that are almost cut off from the rest.'
-    )
+    with suppress(ConvergenceError):
+        if use_arpack:
+            return race([*own.by_renewal(True), *own.by_inverse_iteration(True), *own.by_polynomial(1000 * A.work)])
+        if delicate:
+            return race(own.by_inverse_iteration(False))
+    try:
+        first = [pencils.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []
+        return race(first, (3 * survey.work, own.structured))
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f'the dominant eigenvalue was not found: {error} Try solver="lu", or look for states that are almost '
+            "cut off from the rest."
+        ) from None

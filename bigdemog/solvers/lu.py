@@ -12,10 +12,13 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import ConvergenceError, TooLargeError
 from bigdemog.operators.columns import TINY, from_dense
-from bigdemog.solvers.method import Method, Solve
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import CALL, INDEXED, MULTIPLY, READ
+from bigdemog.solvers.method import Cost, Method, Solve
 
 # SuperLU's limits: it miscounts its memory above the first, and its panels overflow from the second.
 _MOST_ENTRIES = 71_000_000
@@ -30,30 +33,44 @@ def singular(shift: float) -> ConvergenceError:
 class SparseLU(Method):
     """SuperLU without pivoting, in block-triangular order if the blocks are small."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        size = matrix.shape[0]
-        if matrix.nnz + size > _MOST_ENTRIES:
-            raise TooLargeError(
-                f"sparse LU takes at most {_MOST_ENTRIES:,} entries, and this matrix has {matrix.nnz:,}. "
-                'Use solver="auto" or "krylov".'
-            )
+    def __init__(self, matrix: Sparse, width: float = 0.0) -> None:
+        """`width` is how far the narrowest band of the matrix reaches from its diagonal, if that is known."""
+        size = largest = matrix.shape[0]
         self._order: Array | slice = slice(None)
         self._ordering = "NATURAL"
         if size > _SMALL_CLASS:
             _, labels = connected_components(matrix.T, connection="strong")
-            if np.bincount(labels).max() <= _SMALL_CLASS:
+            if (largest := int(np.bincount(labels).max())) <= _SMALL_CLASS:
                 self._order = np.argsort(labels, kind="stable")
                 matrix = matrix[:, self._order][self._order, :]
             else:
                 # Minimum degree fills least, but takes quadratic time on a full row or column.
                 busiest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices).max())
                 self._ordering = "COLAMD" if busiest > 10 * size**0.5 else "MMD_AT_PLUS_A"
-                self.shifts_cheaply = False
         self._matrix = matrix
         self.description = f"sparse LU of {size:,} states"
+        self.cost = self.cost_of(size, matrix.nnz, largest, min(width, largest / 2))
 
-    def at(self, shift: float) -> Solve:
+    @staticmethod
+    def cost_of(size: int, entries: float, largest: float, width: float) -> Cost:
+        """For classes of up to `largest` states. A good order keeps the fill within a few squares of the width each."""
+        fill, eliminations, classes = entries + 2 * size * width, size * width**2, size / largest
+        if width > 4 * entries / size:
+            fill = min(fill, 7 * entries + classes * 4 * width**2 * np.log2(width + 2))
+            eliminations = min(eliminations, classes * 15 * width**3 + 100 * fill)
+        if entries + size > _MOST_ENTRIES or 16 * fill > memory.available() / 2:
+            return Cost(0.0, np.inf, np.inf)
+        return Cost(
+            0.0, 150 * CALL + 400 * size + 40 * fill + 0.7 * eliminations, 8 * CALL + 1.3 * INDEXED * fill + 30 * size
+        )
+
+    def _at(self, shift: float) -> Solve:
         size = self._matrix.shape[0]
+        if self._matrix.nnz + size > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"sparse LU takes at most {_MOST_ENTRIES:,} entries, and this matrix has {self._matrix.nnz:,}. "
+                'Use solver="auto" or "krylov".'
+            )
         panels = {"panel_size": 1, "relax": 1} if size >= _ROWS_WITHOUT_PANELS else {}
         if size <= TINY:
             shifted = from_dense(shift * np.eye(size) - self._matrix.toarray())
@@ -74,7 +91,7 @@ class SparseLU(Method):
                 f'the sparse LU of {size:,} states ran out of memory. Use solver="krylov" or "amg".'
             ) from None
 
-        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+        def solve(b: Array, transposed: bool) -> Array:
             x = np.empty(size)
             x[self._order] = factors.solve(b[self._order], "T" if transposed else "N")
             return x
@@ -83,18 +100,22 @@ class SparseLU(Method):
 
 
 class DenseLU(Method):
-    """LAPACK, for a block of a few thousand states at most that is mostly full."""
+    """LAPACK, for a few thousand states at most."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = matrix
-        self.description = f"dense LU of {matrix.shape[0]:,} states"
+    def __init__(self, operator: Operator) -> None:
+        self._operator, size = operator, operator.size
+        self.description = f"dense LU of {size:,} states"
+        setup = 20 * CALL + 0.4 * size * operator.work if size > TINY else 0.0
+        self.cost = Cost(setup, 10 * CALL + size**2 * (10 + MULTIPLY * size / 2), 4 * CALL + 1.5 * READ * size**2)
 
-    def at(self, shift: float) -> Solve:
-        shifted = self._matrix.toarray(order="F")
-        shifted *= -1
+    def _at(self, shift: float) -> Solve:
+        shifted = np.negative(self._operator.dense(), order="F")
         shifted[np.diag_indices_from(shifted)] += shift
         factors, pivots, failed = lapack.dgetrf(shifted, overwrite_a=True)
         if failed:
             raise singular(shift)
+        if (pivots != np.arange(len(pivots))).any():
+            # An exchange of rows would cost the small entries of a solution their accuracy.
+            return SparseLU(from_dense(self._operator.dense())).at(shift)
         # SciPy renumbers the pivots in place while it solves, so two threads must not share them.
-        return lambda b, transposed, _: lapack.dgetrs(factors, pivots.copy(), b, trans=int(transposed))[0]
+        return lambda b, transposed: lapack.dgetrs(factors, pivots.copy(), b, trans=int(transposed))[0]

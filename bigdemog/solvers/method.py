@@ -1,29 +1,91 @@
-"""What every way of solving (σI − U) x = b has in common: set up once, shift, then solve often."""
+"""What every way of inverting σI − U has in common: set up once, shift, then solve often. None of them iterates."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 from bigdemog.arrays import Array
 
-# solve(b, transposed, tolerance). The tolerance is on the residual, relative to b; exact methods ignore it.
-Solve: TypeAlias = Callable[[Array, bool, float], Array]
+#: solve(b, transposed). The result is a new array.
+Solve: TypeAlias = Callable[[Array, bool], Array]
+
+
+class Cost(NamedTuple):
+    """Work: once, for each shift, and for each solve. An approximation also takes some iterations of GMRES."""
+
+    setup: float
+    shift: float
+    solve: float
+    iterations: int = 0
+
+    @property
+    def exact(self) -> bool:
+        return not self.iterations
 
 
 class Method(ABC):
-    """A solver set up for one operator U, before the shift is known."""
+    """An inverse of σI − U for one operator U: exact, or approximate and so a preconditioner."""
 
     #: What was built, in words.
     description: str
-    #: True if a solve is a fixed sequence of operations, and false if it iterates.
-    exact = True
+    #: The work that is still to do.
+    cost: Cost
     #: The steps in the interpreter that one solve is cut into.
     steps = 1
-    #: True if a new shift costs no more than a few dozen products.
-    shifts_cheaply = True
 
     @abstractmethod
+    def _at(self, shift: float) -> Solve: ...
+
+    @cached_property
+    def _prepared(self) -> dict[float, Solve]:
+        return {}
+
     def at(self, shift: float) -> Solve:
-        """Prepare to solve with shift · I − U and with its transpose."""
+        """Prepare to solve with shift · I − U and its transpose. The factors for 1 and the latest shift are kept."""
+        if (solve := self._prepared.get(shift)) is None:
+            for other in list(self._prepared) if shift != 1 else ():
+                if other != 1:
+                    self._prepared.pop(other, None)
+            solve = self._prepared[shift] = self._at(shift)
+        return solve
+
+
+class Products(Method):
+    """No inverse at all: U is taken as zero, and the iteration does the rest by products."""
+
+    description, cost = "", Cost(0.0, 0.0, 0.0, 35)
+
+    def _at(self, shift: float) -> Solve:
+        return lambda b, transposed: b / shift
+
+
+class Candidate:
+    """A method that is not built until it is needed, with an estimate of its cost."""
+
+    def __init__(self, cost: Cost, build: Callable[[], Method]) -> None:
+        self.cost, self._build = cost, build
+
+    @classmethod
+    def of(cls, method: Method) -> Candidate:
+        return cls(method.cost, lambda: method)
+
+    @cached_property
+    def method(self) -> Method:
+        return self._build()
+
+
+class Approximate(Method):
+    """The inverse for one operator, as the preconditioner of a larger one."""
+
+    def __init__(self, method: Method) -> None:
+        self._method, self.description, self.cost = method, method.description, self.cost_of(method.cost)
+
+    @staticmethod
+    def cost_of(cost: Cost) -> Cost:
+        return cost._replace(iterations=cost.iterations + 10)
+
+    def _at(self, shift: float) -> Solve:
+        return self._method.at(shift)

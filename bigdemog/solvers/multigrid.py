@@ -1,51 +1,209 @@
-"""One cycle of algebraic multigrid (pyamg) as a preconditioner, for large blocks of local dispersal."""
+"""One cycle of multigrid as a preconditioner, for local dispersal on a large grid.
+
+A Gauss–Seidel sweep removes the rough part of an error. The smooth rest is solved for on a grid of half the
+resolution, in the same way, down to a grid that is factorised. Coarse operators are Galerkin's, P′ U P.
+"""
 
 from __future__ import annotations
 
 import warnings
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.errors import ConvergenceError
-from bigdemog.solvers.method import Method, Solve
+from bigdemog.compiled import compiled
+from bigdemog.errors import ConvergenceError, InputError
+from bigdemog.operators.columns import by_rows, compressed_like
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import ASSEMBLE, CALL, INDEXED
+from bigdemog.solvers.lu import singular
+from bigdemog.solvers.method import Cost, Method, Solve
+
+#: The coarsest grid has at most this many states, or this share of them all.
+COARSEST, _COARSEST_SHARE = 3000, 1 / 100
+_LOCAL_ENTRIES, _SHORTEST_AXIS = 30, 12
+
+
+def is_local(operator: Operator) -> bool:
+    return operator.entries <= _LOCAL_ENTRIES * operator.size
+
+
+def require_local(operator: Operator) -> None:
+    if operator.entries > max(1e6, 5 * _LOCAL_ENTRIES * operator.size):
+        raise InputError(
+            f'solver="amg" is for local moves, but a state leads to {operator.entries / operator.size:.0f} '
+            'others. Use solver="auto".'
+        )
+
+
+def is_diffusive(marginal: Sparse) -> bool:
+    """Whether the steps along an axis are short beside it, and spread more than they drift."""
+    length, counts = marginal.shape[0], np.diff(marginal.indptr)
+    if length < _SHORTEST_AXIS or not counts.all():
+        return False
+    steps = (marginal.indices - np.repeat(np.arange(length), counts) + length // 2) % length - length // 2
+    total, first, second = (np.add.reduceat(marginal.data * steps**power, marginal.indptr[:-1]) for power in (0, 1, 2))
+    drift, variance = np.median(np.abs(first) / total), np.median(second / total)
+    return bool(0 < variance <= (length / _SHORTEST_AXIS) ** 2 and drift <= 0.15 * np.sqrt(variance))
+
+
+def _interpolation(length: int) -> Sparse:
+    """Linear interpolation from every second index, and the last."""
+    nodes, index = np.unique(np.append(np.arange(0, length, 2), length - 1)), np.arange(length)
+    below, above = np.searchsorted(nodes, index, "right") - 1, np.searchsorted(nodes, index)
+    return sp.csc_array((np.full(2 * length, 0.5), (np.tile(index, 2), np.concatenate([below, above]))))
+
+
+class Hierarchy:
+    """Ever coarser grids: by halving the given axes or, if there are none, by pyamg's Ruge–Stüben coarsening."""
+
+    def __init__(self, operator: Operator, axes: Sequence[int]) -> None:
+        self._operator, self.axes = operator, tuple(axes)
+        self._coarsened: dict[Operator, list[Sparse]] = {}
+
+    @cached_property
+    def prolongations(self) -> list[Sparse]:
+        """P from each grid to the next finer one, the finest first."""
+        shape, size, found = list(self._operator.shape), self._operator.size, []
+        coarsest = max(COARSEST, _COARSEST_SHARE * size) if size >= COARSEST else size / 4
+        if not self.axes:
+            levels = _by_pyamg("ruge_stuben_solver", self._operator, None, False, max(int(coarsest), 1)).levels
+            return [compressed_like(sp.csr_array(level.P)) for level in levels[:-1]]
+        while np.prod(shape) > coarsest and max(shape[axis] for axis in self.axes) >= _SHORTEST_AXIS:
+            parts = [
+                _interpolation(n) if axis in self.axes and n >= _SHORTEST_AXIS else sp.eye_array(n, format="csc")
+                for axis, n in enumerate(shape)
+            ]
+            found.append(compressed_like(reduce(lambda a, b: sp.kron(a, b, format="csc"), parts)))
+            shape = [part.shape[1] for part in parts]
+        return found
+
+    def _galerkin(self, matrix: Sparse) -> list[Sparse]:
+        found = [compressed_like(matrix)]
+        for P in self.prolongations:
+            found.append(compressed_like(compressed_like(P.T) @ (found[-1] @ P)))
+        return found
+
+    @cached_property
+    def identities(self) -> list[Sparse]:
+        """The identity on each grid, which on a coarse one is P′ P."""
+        return self._galerkin(sp.eye_array(self._operator.size, format="csc"))
+
+    def coarsened(self, operator: Operator) -> list[Sparse]:
+        """An operator's matrix on each grid."""
+        if operator not in self._coarsened:
+            self._coarsened[operator] = self._galerkin(operator.assemble())
+        return self._coarsened[operator]
+
+    def refined(self, x: Array) -> Array:
+        """A vector on the coarsest grid, interpolated to the finest."""
+        for P in reversed(self.prolongations):
+            x = P @ x
+        return x
 
 
 class Multigrid(Method):
-    """Ruge–Stüben coarsening, or with `advective` the AIR variant, made for strongly directed flow.
+    """For a sum of operators, each with a weight."""
 
-    Neither draws random numbers. pyamg's own stopping test is not used: it can report success early.
-    """
+    def __init__(self, hierarchy: Hierarchy, operators: Sequence[Operator], weights: Sequence[float] = ()) -> None:
+        self._hierarchy, self._terms = hierarchy, list(zip(operators, weights or [1.0] * len(operators), strict=True))
+        size = operators[0].size
+        entries = sum(operator.entries for operator in operators) + size
+        self.description = f"{'' if hierarchy.axes else 'Ruge–Stüben '}multigrid on {size:,} states"
+        setup = 5000 * CALL + (3 if hierarchy.axes else 10) * ASSEMBLE * entries
+        self.cost = Cost(setup, 5000 * CALL + ASSEMBLE * entries, 300 * CALL + 5 * INDEXED * entries, 12)
 
-    exact = False
-    shifts_cheaply = False
+    def _at(self, shift: float) -> Solve:
+        hierarchy = self._hierarchy
+        systems = [shift * identity for identity in hierarchy.identities]
+        for operator, weight in self._terms:
+            parts = hierarchy.coarsened(operator)
+            systems = [
+                system - (part if weight == 1 else weight * part) for system, part in zip(systems, parts, strict=True)
+            ]
+        levels = [(system, system.diagonal(), P) for system, P in zip(systems, hierarchy.prolongations, strict=False)]
+        if not all((diagonal > 0).all() for _, diagonal, _ in levels):
+            raise singular(shift)
+        try:
+            factors = splu(systems[-1], "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise singular(shift) from None
 
-    def __init__(self, matrix: Sparse, advective: bool = False) -> None:
-        self._matrix, self._advective = matrix, advective
-        self.description = f"{'AIR' if advective else 'Ruge–Stüben'} multigrid on {matrix.shape[0]:,} states"
+        def cycle(b: Array, transposed: bool, level: int = 0) -> Array:
+            if level == len(levels):
+                return np.asarray(factors.solve(b, "T" if transposed else "N"))
+            (system, diagonal, P), x = levels[level], np.zeros(len(b))
+            arrays = system.data, system.indices, system.indptr, diagonal
+            if transposed:
+                _sweep_rows(*arrays, x, b := np.array(b), False)
+                x += P @ cycle(by_rows(P) @ (b - by_rows(system) @ x), True, level + 1)
+                _sweep_rows(*arrays, x, b, True)
+                return x
+            _sweep_columns(*arrays, x, residual := np.array(b), False)
+            x += (correction := P @ cycle(by_rows(P) @ residual, False, level + 1))
+            _sweep_columns(*arrays, x, residual - system @ correction, False)
+            return x
 
-    def at(self, shift: float) -> Solve:
-        import pyamg
+        return cycle
 
+
+@compiled
+def _sweep_columns(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, r: Array, back: bool) -> None:
+    """A Gauss–Seidel sweep that keeps the residual r up to date."""
+    for step in range(len(x)):
+        j = len(x) - 1 - step if back else step
+        x[j] += (change := r[j] / diagonal[j])
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            r[np.uint64(rows[entry])] -= change * data[entry]
+
+
+@compiled
+def _sweep_rows(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, b: Array, back: bool) -> None:
+    """A Gauss–Seidel sweep for the transposed system."""
+    for step in range(len(x)):
+        j, total = len(x) - 1 - step, 0.0
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            total += data[entry] * x[np.uint64(rows[entry])]
+        x[j] += (b[j] - total) / diagonal[j]
+
+
+def _by_pyamg(kind: str, operator: Operator, shift: float | None, transposed: bool, coarsest: int) -> Any:
+    """pyamg's hierarchy for the shifted system; by default, at the largest column sum. It draws no random numbers."""
+    import pyamg
+
+    shift = max(float(operator.column_grid.max()), 1e-300) * 1.001 if shift is None else shift
+    system = shift * sp.eye_array(operator.size, format="csc") - operator.assemble()
+    system = (system.T if transposed else system).tocsr()
+    system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return getattr(pyamg, kind)(system, max_coarse=coarsest, coarse_solver="splu")
+    except (ValueError, RuntimeError) as error:
+        raise ConvergenceError('algebraic multigrid broke down. Try solver="lu".') from error
+
+
+class Advective(Method):
+    """pyamg's AIR cycle, made for strongly directed flow. Its own stopping test can report success early, so is unused."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, entries = operator, operator.entries + operator.size
+        self.description = f"AIR multigrid on {operator.size:,} states"
+        self.cost = Cost(0.0, 30_000 * CALL + 40 * ASSEMBLE * entries, 500 * CALL + 20 * INDEXED * entries, 15)
+
+    def _at(self, shift: float) -> Solve:
         @cache
         def cycle(transposed: bool) -> Any:
-            shifted = shift * sp.eye_array(self._matrix.shape[0], format="csc") - self._matrix
-            shifted = (shifted.T if transposed else shifted).tocsr()
-            shifted.indices, shifted.indptr = (
-                shifted.indices.astype(np.int32),
-                shifted.indptr.astype(np.int32),
-            )
-            build = pyamg.air_solver if self._advective else pyamg.ruge_stuben_solver
-            return build(shifted, max_coarse=30, coarse_solver="splu").aspreconditioner()
+            return _by_pyamg("air_solver", self._operator, shift, transposed, 30).aspreconditioner()
 
-        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+        def solve(b: Array, transposed: bool) -> Array:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    return np.asarray(cycle(transposed) @ b)
+                return np.asarray(cycle(transposed) @ b)
             except (ValueError, RuntimeError) as error:
                 raise ConvergenceError(f'{self.description} broke down. Try solver="lu".') from error
 

@@ -6,61 +6,71 @@ precision holds, and numbers far from the radius then have residuals at the leve
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from math import exp, log
 
 import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError, located
-from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
-from bigdemog.parallel import both
+from bigdemog.parallel import one_blas_thread
+from bigdemog.solvers import generations, pencils
 from bigdemog.solvers.dominant import Dominant
-from bigdemog.solvers.generations import Generation, ShiftTooLow
-from bigdemog.solvers.irreducible import LOW_RANK
-from bigdemog.solvers.perron import perron, renewing_root
+from bigdemog.solvers.generations import Generations, Side
+from bigdemog.solvers.perron import reduced_perron, renewing_root
+from bigdemog.solvers.race import Entrant, Run, race
 from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.survey import Survey
 
 _ACCEPTED = 1e-9
 _MOST_STEPS, _LONGEST_STEP = 60, 5.0
+_NOT_CERTAIN = "the next generation's vectors are too inexact to prove R₀."
+
+#: The radius, the right eigenvector of (I − U)⁻¹ F, and the left one of F (I − U)⁻¹.
+Found = tuple[float, Array, Array]
 
 
 def _error(pair: Dominant) -> Array:
     return np.asarray(np.abs(pair.image - pair.value * pair.vector))
 
 
-def _directly(resolvent: Resolvent, F: LowRank, transposed: bool) -> tuple[float, Array] | None:
-    """None unless each entry of the vector is accurate, or those that the other eigenvector gives weight to."""
-    wanted, other = Generation(resolvent, F, transposed), Generation(resolvent, F, not transposed)
-    resolvent.prepare(1.0)
-    if F.rank > LOW_RANK:
-        x, u = both(
-            partial(wanted.find, 1.0), partial(other.find, 1.0), resolvent.operator.work / resolvent.method.steps
-        )
-    else:
-        x, u = wanted.find(1.0), None
-    if not (_error(x) <= _ACCEPTED * x.image).all():
-        u = u or other.find(1.0)
+def _directly(K: Generations) -> Run[Found]:
+    """Raises unless each entry of the vectors is accurate, or those that the other vector gives weight to."""
+    right, left = Side(K.F.rank, False), Side(K.F.rank, True)
+    x, u = yield from K.both_sides(right, left, 1.0)
+    if not all((_error(each) <= _ACCEPTED * each.image).all() for each in (x, u)):
         errors = u.vector @ _error(x), x.vector @ _error(u)
-        if not (x.residual <= _ACCEPTED and max(errors) < _ACCEPTED * (u.vector @ x.image)):
-            return None
-    return x.value, np.maximum(wanted.states, 0)
+        if not (max(x.residual, u.residual) <= _ACCEPTED and max(errors) < _ACCEPTED * (u.vector @ x.image)):
+            raise ConvergenceError(_NOT_CERTAIN)
+    return x.value, np.maximum(right.states, 0), np.maximum(left.states, 0)
+
+
+def _checked(U: Operator, F: Operator, y: Array, z: Array, method: str) -> Found:
+    """The Rayleigh quotient, if each residual, weighted by the other vector, bounds its error well enough."""
+    births, deaths = F.apply(y), y - U.apply(y)
+    value = float(z @ births / (z @ deaths))
+    errors = z @ np.abs(births - value * deaths), y @ np.abs(F.apply(z, True) - value * (z - U.apply(z, True)))
+    if not (value > 0 and max(errors) < _ACCEPTED * (z @ births)):
+        raise ConvergenceError(_NOT_CERTAIN)
+    return value, y, z
 
 
 def _divided(F: Operator, by: float) -> Operator:
     return F.leaving(np.full(F.size, 1 / by))
 
 
-def _by_scaling(resolvent: Resolvent, F: Operator) -> float:
+def _by_scaling(survey: Survey, F: Operator) -> float:
     """The number that F must be divided by for U + F to have the root 1, which is found class by class.
 
     ln λ is convex and falling in the logarithm of that number, so Newton's method converges.
     """
     value = 1.0
     for _ in range(_MOST_STEPS):
-        root, slope = renewing_root(resolvent, _divided(F, value))
+        root, slope = renewing_root(survey, _divided(F, value))
         if not root:
             return 0.0
         step = float(np.clip(log(root) / max(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP))
@@ -70,15 +80,50 @@ def _by_scaling(resolvent: Resolvent, F: Operator) -> float:
     raise ConvergenceError("R₀ was not found. Look for states that are almost cut off from the rest.")
 
 
-def radius(resolvent: Resolvent, F: Operator, transposed: bool = False) -> tuple[float, Array]:
-    """ρ(F (I − U)⁻¹), and the right eigenvector of (I − U)⁻¹ F or the left one of F (I − U)⁻¹."""
-    with suppress(ConvergenceError, ShiftTooLow):
-        if found := _directly(resolvent, LowRank(F), transposed):
-            return found
-    if not resolvent.exceeds_radius(1.0):
-        raise ConvergenceError("I − U has no non-negative inverse. Check the survival rates.")
-    if not (value := _by_scaling(resolvent, F)):
-        return 0.0, np.zeros(F.size)
+def _by_classes(survey: Survey, F: Operator) -> Found:
+    if not (value := _by_scaling(survey, F)):
+        return 0.0, np.zeros(F.size), np.zeros(F.size)
     with located(f"R₀ is {value:.10g}, but with F divided by that"):
-        stationary = perron(resolvent, _divided(F, value), delicate=True)
-    return value, stationary.left if transposed else stationary.right
+        stationary = reduced_perron(survey, _divided(F, value), delicate=True)
+    return value, stationary.right, stationary.left
+
+
+@dataclass(frozen=True)
+class Radius:
+    """ρ(F (I − U)⁻¹). `vector` gives the right eigenvector of (I − U)⁻¹ F, or if transposed the left one of F (I − U)⁻¹."""
+
+    value: float
+    vector: Callable[[bool], Array]
+
+
+def _raced(survey: Survey, F: Operator) -> Found:
+    U = survey.operator
+    problem = pencils.Eigenproblem(survey, F, True, np.ones(U.size), (1e-11, 1e-13))
+    check = partial(_checked, U, F)
+
+    def structured() -> Iterator[Entrant[Found]]:
+        yield from generations.entrants(survey, F, 1, _directly)
+        if not U.is_tiny:
+            yield from pencils.preconditioned(
+                problem, check, survey.of(U + F) if survey.solver in ("auto", "amg") else None
+            )
+
+    return race([pencils.by_products(problem, check)] if survey.allows_products else [], (2 * survey.work, structured))
+
+
+def radius(resolvent: Resolvent, F: Operator) -> Radius:
+    """The radius of F (I − U)⁻¹, where U is the operator of `resolvent`."""
+    own, found = resolvent.along_with(F), None
+    with np.errstate(all="ignore"), one_blas_thread(F.size):
+        reduction = own.reduction
+        with suppress(ConvergenceError):
+            found = _raced(own.survey, reduction.reduced[1])
+        if found is None and not resolvent.exceeds_radius(1.0):
+            raise ConvergenceError("I − U has no non-negative inverse. Check the survival rates.")
+        value, y, z = found or _by_classes(own.survey, reduction.reduced[1])
+
+    @cache
+    def vector(transposed: bool) -> Array:
+        return reduction.left(z, (1.0, 1 / (value or 1))) if transposed else reduction.right(y)
+
+    return Radius(value, vector)

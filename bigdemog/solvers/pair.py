@@ -31,8 +31,8 @@ class Pair:
 
 def _rounding(A: Operator, transposed: bool) -> float:
     """A bound on the relative error of a product with a non-negative vector, where nothing cancels."""
-    moves = [factor for term in A.terms for factor in term.factors if isinstance(factor, Move)]
-    lengths = [np.diff(move.matrix.indptr).max() if transposed else move.block_shape[1] for move in moves]
+    moves = [factor for term in A.expanded.terms for factor in term.factors if isinstance(factor, Move)]
+    lengths = [move.longest if transposed else move.block_shape[1] for move in moves]
     return float(np.finfo(float).eps * (sum(lengths) / 2 + sum(len(term.factors) + 2 for term in A.terms)))
 
 

@@ -6,21 +6,21 @@ class, and carried to the states downstream (right vector) or upstream (left) by
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.errors import BigdemogError, ConvergenceError
+from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
-from bigdemog.parallel import both
+from bigdemog.parallel import one_blas_thread
 from bigdemog.solvers.irreducible import class_pair
 from bigdemog.solvers.pair import Pair
 from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.survey import Survey
 
 # Roots this close cannot be told apart.
 _TIE = 1e-11
@@ -52,12 +52,11 @@ class Perron:
 class _Classes:
     """The classes of U + F, with a cheap bound on the root of each, and its exact pair on demand."""
 
-    def __init__(
-        self, resolvent: Resolvent, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False
-    ) -> None:
-        self._resolvent, self._F, self._labels = resolvent, F, labels
+    def __init__(self, survey: Survey, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False) -> None:
+        U, F = survey.operator.expanded, F.expanded
+        self._survey, self._F, self._labels = survey, F, labels
         self._class_pair = partial(class_pair, use_arpack=use_arpack, delicate=delicate)
-        A = resolvent.operator + F
+        A = U + F
         cyclic = np.flatnonzero(labels >= 0)
         self.sizes = sizes = np.bincount(labels[cyclic])
         self.members = np.split(cyclic[np.argsort(labels[cyclic], kind="stable")], np.cumsum(sizes)[:-1])
@@ -69,11 +68,11 @@ class _Classes:
         self._assembled[by_size] = np.cumsum(sizes[by_size]) * A.entries / A.size <= _MOST_ASSEMBLED
         self._assembled |= sizes <= TINY
         self._states = cyclic[self._assembled[labels[cyclic]]]
-        self._within = U_within, F_within = self._inside(resolvent.operator), self._inside(F)
+        self._within = U_within, F_within = self._inside(U), self._inside(F)
 
         self.renews = np.zeros(len(sizes), bool)
         self.renews[labels[self._states[F_within.indices]]] = True
-        sums = resolvent.operator.column_sums + F.column_sums
+        sums = U.column_sums + F.column_sums
         sums[self._states] = U_within.sum(axis=0) + F_within.sum(axis=0)
         for label in np.flatnonzero(~self._assembled):
             mask = (labels == label).astype(float)
@@ -115,9 +114,10 @@ class _Classes:
         if self._assembled[label]:
             index = np.searchsorted(self._states, members)
             U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
-            return self._class_pair(Resolvent(U), F, np.ones(len(members), bool), renews)
+            return self._class_pair(Survey(U), F, np.ones(len(members), bool), renews)
         mask = self._labels == label
-        pair = self._class_pair(self._resolvent.leaving(mask), self._F.leaving(mask), mask, renews)
+        survey = Survey(self._survey.operator.leaving(mask), self._survey.solver, self._survey.names)
+        pair = self._class_pair(survey, self._F.leaving(mask), mask, renews)
         return replace(pair, right=pair.right[members], left=pair.left[members])
 
     def leaders(self, among: Array) -> list[int]:
@@ -168,33 +168,47 @@ class _Extension:
         return x
 
 
-def _set_up(resolvent: Resolvent) -> None:
-    """A fault shows again if the solver is ever needed."""
-    with suppress(BigdemogError):
-        _ = resolvent.method
-
-
-def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
+def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
-    F = F if F.column_sums.any() else Operator(F.shape, [])
-    A = resolvent.operator + F
-    # The compiled walk leaves the interpreter free to set up the solver.
-    walked = A.work if A.entries > graph.ASSEMBLE_UP_TO else 0
-    _, labels = both(partial(_set_up, resolvent) if walked else lambda: None, partial(graph.classes, A), walked)
+    own = resolvent.along_with(F)
+    with np.errstate(all="ignore"), one_blas_thread(F.size):
+        reduction = own.reduction
+        found = reduced_perron(own.survey, reduction.reduced[1], use_arpack)
+        A = resolvent.operator + F
+        slack = reduction.rounding + sum(getattr(factor, "error", 0) for term in A.terms for factor in term.factors)
+        found = replace(found, bounds=(found.bounds[0] * (1 - slack), found.bounds[1] * (1 + slack)))
+        if not reduction.axes:
+            return found
+        if found.value == 0:
+            return _nilpotent(A)
+        # A state is in a class of the reduced operator if a node of that class leads to it, and it leads to one.
+        nodes = found.states.astype(float)
+        states = (reduction.right(nodes) > 0) & (reduction.left(nodes, (1.0, 1.0)) > 0)
+        w, v = reduction.right(found.right), reduction.left(found.left, (1.0, 1.0))
+        w /= w.sum()
+        v /= v.sum() if found.defective else v @ w
+    return replace(found, right=w, left=v, states=states, method=own.described(found.method))
+
+
+def reduced_perron(survey: Survey, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
+    """The same for operators that are taken as they are, where U is the operator of `survey`."""
+    F = F if F.column_grid.any() else Operator(F.shape, [])
+    A = survey.operator + F
+    labels = graph.classes(A)
     if labels.max() < 0:
         return _nilpotent(A)
     cyclic = labels >= 0
     if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
         renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
-        pair = class_pair(resolvent, F, cyclic, renews, use_arpack, delicate)
+        pair = class_pair(survey, F, cyclic, renews, use_arpack, delicate)
         w = pair.right / pair.right.sum()
         v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
         return Perron(pair.value, w, v, bounds, pair.method, cyclic, renews, pair.value * renews)
 
-    classes = _Classes(resolvent, F, labels, use_arpack, delicate)
+    classes = _Classes(survey, F, labels, use_arpack, delicate)
     leaders = classes.leaders(np.arange(len(classes.sizes)))
     value = max(classes.pair(label).value for label in leaders)
-    extend = _Extension(resolvent, F, np.isin(labels, leaders), value)
+    extend = _Extension(Resolvent(survey.operator, survey.solver, survey.names), F, np.isin(labels, leaders), value)
 
     def first_that_extends(candidates: list[int], transposed: bool) -> tuple[int, Array]:
         for label in candidates:
@@ -222,10 +236,10 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False, delicate
     )
 
 
-def renewing_root(resolvent: Resolvent, F: Operator) -> tuple[float, float]:
+def renewing_root(survey: Survey, F: Operator) -> tuple[float, float]:
     """The largest root among the classes with a cycle through F, and its elasticity to F; zeros if there is none."""
-    labels = graph.classes(resolvent.operator + F)
-    classes = _Classes(resolvent, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
+    labels = graph.classes(survey.operator + F)
+    classes = _Classes(survey, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
     if classes is None or not classes.renews.any():
         return 0.0, 0.0
     label = classes.leaders(np.flatnonzero(classes.renews))[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from bigdemog.arrays import Array, Sparse
 from bigdemog.operators.columns import as_slice, rows_reached
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers.method import Method, Solve
+from bigdemog.operators.work import CALL, STREAM
+from bigdemog.solvers.method import Candidate, Cost, Method, Solve
 
 
 def levels(marginal: Sparse, most: float) -> list[Array] | None:
@@ -54,45 +56,61 @@ class _Level:
     here: tuple[slice | Array, ...]
     later: tuple[slice | Array, ...]
     onward: Operator | None
-    diagonal: Method | None
+    diagonal: Operator | None
 
 
-class Substitution(Method):
-    """Solve one level at a time. Only diagonal blocks that are not zero get a solver of their own."""
+class Levels:
+    """An operator cut into levels along an axis: for each, the block that stays in it and the block that leads on."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        axis: int,
-        marginal: Sparse,
-        groups: list[Array],
-        solver_for: Callable[[Operator], Method],
-        axis_name: str,
-    ) -> None:
-        self._shape = operator.shape
-        self._levels, self.steps = [], len(groups)
+    def __init__(self, operator: Operator, axis: int, marginal: Sparse, groups: list[Array]) -> None:
+        self.operator, self.axis, self._marginal, self.groups = operator, axis, marginal, groups
+        level_of = np.empty(operator.shape[axis], int)
+        level_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        sources = np.repeat(level_of, np.diff(marginal.indptr))
+        #: The share of the states that are in a level which can be stayed in.
+        self.staying = float(np.isin(level_of, sources[sources == level_of[marginal.indices]]).mean())
+        factors = sum(len(term.factors) + 1 for term in operator.terms)
+        sweep = 1.3 * operator.work + 4 * STREAM * operator.size + len(groups) * 2 * CALL * (factors + 1)
+        #: The cost without the diagonal blocks.
+        self.cost = Cost(len(groups) * (factors * 15 + 1500 * self.staying) * CALL, 0.0, sweep)
+
+    @cached_property
+    def each(self) -> list[_Level]:
+        operator, axis, found = self.operator, self.axis, []
         before, done = (slice(None),) * axis, np.zeros(operator.shape[axis], bool)
-        for group in groups:
-            reached = rows_reached(marginal, group)
+        for group in self.groups:
+            reached = rows_reached(self._marginal, group)
             done[group] = True
             later = reached[~done[reached]]
             onward = operator.block(axis, later, group) if len(later) else None
             block = operator.block(axis, group, group) if len(later) < len(reached) else None
-            diagonal = solver_for(block) if block and block.terms else None
-            self._levels.append(_Level((*before, as_slice(group)), (*before, as_slice(later)), onward, diagonal))
-        inner = [level.diagonal for level in self._levels if level.diagonal]
-        self.exact = all(method.exact for method in inner)
-        self.shifts_cheaply = all(method.shifts_cheaply for method in inner)
-        kinds = Counter(method.description for method in inner).most_common(3)
-        blocks = "; ".join(f"{count} by {kind}" for kind, count in kinds)
-        self.description = f"substitution along {axis_name} in {len(groups)} steps" + (
-            f" (diagonal blocks: {blocks})" if inner else ""
-        )
+            here, there = (*before, as_slice(group)), (*before, as_slice(later))
+            found.append(_Level(here, there, onward, block if block and block.terms else None))
+        return found
 
-    def at(self, shift: float) -> Solve:
-        steps = [(level, level.diagonal.at(shift) if level.diagonal else None) for level in self._levels]
 
-        def solve(b: Array, transposed: bool, tolerance: float) -> Array:
+class Substitution(Method):
+    """Solve one level at a time. Only diagonal blocks that are not zero get a method of their own."""
+
+    def __init__(self, levels: Levels, candidate_for: Callable[[Operator], Candidate], axis_name: str) -> None:
+        self._shape, self._levels, self._axis_name = levels.operator.shape, levels.each, axis_name
+        self._diagonals = [candidate_for(level.diagonal) if level.diagonal else None for level in self._levels]
+        self.steps = len(self._levels)
+        costs = [levels.cost._replace(setup=0.0), *(each.cost for each in self._diagonals if each)]
+        setup, shift, solve, iterations = zip(*costs, strict=True)
+        self.cost = Cost(sum(setup), sum(shift), sum(solve), max(iterations))
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        kinds = Counter(each.method.description or "products" for each in self._diagonals if each).most_common(3)
+        blocks = f" (diagonal blocks: {'; '.join(f'{count} by {kind}' for kind, count in kinds)})" if kinds else ""
+        return f"substitution along {self._axis_name} in {len(self._levels)} steps{blocks}"
+
+    def _at(self, shift: float) -> Solve:
+        diagonals = [each.method.at(shift) if each else None for each in self._diagonals]
+        steps = list(zip(self._levels, diagonals, strict=True))
+
+        def solve(b: Array, transposed: bool) -> Array:
             x = np.array(b, float).reshape(self._shape)
             for level, diagonal in reversed(steps) if transposed else steps:
                 terms = level.onward.terms if level.onward else ()
@@ -101,7 +119,7 @@ class Substitution(Method):
                     for term in terms:
                         part += term.apply(x[level.later], True)
                 if diagonal:
-                    part = diagonal(part.ravel(), transposed, tolerance).reshape(part.shape)
+                    part = diagonal(part.ravel(), transposed).reshape(part.shape)
                 elif shift != 1:
                     part /= shift
                 x[level.here] = part

@@ -1,0 +1,124 @@
+"""The rightmost eigenvalue of B x = θ C x and its vector, by Davidson's method (Morgan & Scott 1986).
+
+It adds the preconditioned residual to a basis, and takes the best vector in that. Without a preconditioner and with
+C = I it spans the same vectors as ARPACK's restarted Arnoldi method. Unlike ARPACK it can be paused, and shows how
+fast it is converging.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError
+from bigdemog.operators.work import CALL
+from bigdemog.solvers import krylov
+from bigdemog.solvers.krylov import orthogonalised
+from bigdemog.solvers.race import Progress, Run, Step
+
+#: x ↦ (B x,), or (B x, C x).
+Pencil = Callable[[Array], tuple[Array, ...]]
+
+_LARGEST_BASIS, _SMALLEST_BASIS = 32, 8
+_MOST_PRODUCTS = 20_000
+# Below this relative residual, an iteration that has stopped improving has reached the limit of rounding.
+_NEARLY = 3e-12
+
+
+def iteration_work(size: int) -> float:
+    """The work of an iteration apart from its product."""
+    return 1.3 * krylov.iteration_work(size) + 20 * CALL
+
+
+class Davidson:
+    """The state of the iteration. `work` is that of one product with the pencil and one preconditioning."""
+
+    def __init__(self, pencil: Pencil, start: Array, work: float) -> None:
+        self._pencil, self._work, size = pencil, work + iteration_work(len(start)), len(start)
+        #: An approximate inverse of θC − B, which may be changed between steps.
+        self.precondition: Callable[[Array], Array] | None = None
+        images = pencil(first := start / np.linalg.norm(start))
+        fitting = krylov.BASIS_BYTES / (8 * size * (1 + len(images)))
+        self._most = most = int(min(size, _LARGEST_BASIS, max(_SMALLEST_BASIS, fitting)))
+        # The rows of the basis V, of B V and of C V; and V B V′ and V C V′.
+        self._rows, self._projected = np.empty((1 + len(images), most, size)), np.zeros((len(images), most, most))
+        self._rows[:, 0], self._count, self._products = (first, *images), 1, 1
+        self._project(0)
+
+    def _project(self, known: int) -> None:
+        """Bring the small matrices up to date with the rows from `known`, and find their rightmost eigenvector."""
+        k, V = self._count, self._rows[0]
+        for images, small in zip(self._rows[1:], self._projected, strict=True):
+            small[:k, known:k] = V[:k] @ images[known:k].T
+            small[known:k, :known] = V[known:k] @ images[:known].T
+        small = self._projected[0, :k, :k]
+        if len(self._projected) == 2:
+            small = lapack.dgesv(self._projected[1, :k, :k], small)[2]
+        if not np.isfinite(small).all():
+            raise ConvergenceError("the eigensolver met numbers that are not finite.")
+        real, imaginary, _, self._ritz, failed = lapack.dgeev(small, compute_vl=0)
+        if failed:
+            raise ConvergenceError("LAPACK found no eigenvalues.")
+        # LAPACK gives a complex pair as its real and imaginary parts, which this order keeps side by side.
+        self._order, self._is_paired = np.argsort(-real, kind="stable"), imaginary > 0
+        self.value, y = float(real[self._order[0]]), self._ritz[:, self._order[0]]
+        self._weights = y = y / np.linalg.norm(y)
+        image = y @ self._rows[1, :k]
+        self._residual = image - self.value * (y @ self._rows[-1 if len(self._rows) == 3 else 0, :k])
+        #: The length of the residual, relative to that of B x.
+        self.error = float(np.linalg.norm(self._residual)) / max(float(np.linalg.norm(image)), 1e-300)
+
+    @property
+    def vector(self) -> Array:
+        return np.asarray(self._weights @ self._rows[0, : self._count])
+
+    def _restart(self) -> None:
+        """Keep the vectors of the rightmost third of the eigenvalues."""
+        kept = max(2, self._most // 3)
+        kept += bool(self._is_paired[self._order[kept - 1]])
+        k, turn = self._count, np.linalg.qr(self._ritz[:, self._order[:kept]])[0]
+        for rows in self._rows:
+            rows[:kept] = turn.T @ rows[:k]
+        self._projected[:, :kept, :kept] = turn.T @ self._projected[:, :k, :k] @ turn
+        self._count = kept
+
+    def _extend(self, steps: int) -> int:
+        """Add up to so many vectors. All but the first follow from the one before, as in Arnoldi's method."""
+        if self._count + min(steps, 3) > self._most > 3:
+            self._restart()
+        known, x, rows = self._count, self._residual, self._rows
+        for k in range(known, min(known + steps, self._most)):
+            x = self.precondition(x) if self.precondition else x
+            parts, length = orthogonalised(rows[0, :k], x)
+            if not 1e-14 * np.abs(parts).max() < length < inf:
+                break
+            np.divide(x, length, out=rows[0, k])
+            rows[1, k], *rest = self._pencil(rows[0, k])
+            rows[2:, k] = rest[0] if rest else 0
+            x, self._count = rows[1, k] - self.value * rows[2 if rest else 0, k], k + 1
+        self._products += self._count - known
+        self._project(known)
+        return self._count - known
+
+    def run(self, tolerance: float, estimate: float = 0.0) -> Run[Array]:
+        """Iterate until the error is within the tolerance, and give the vector."""
+        progress, least, idle, left = Progress(tolerance, estimate), self.error, 0, inf
+        # The small eigenproblem and the passes over the basis are shared among several products.
+        most_steps = 1 if self.precondition else int(min(8, max(4, 300 * CALL / self._work)))
+        while self.error > tolerance:
+            done = self._extend(int(min(most_steps, 1 + left / self._work)))
+            least, idle = (self.error, 0) if self.error < 0.7 * least else (least, idle + done)
+            stalled = not done or idle > (10 if self.error < _NEARLY else 40 if self.precondition else 1000)
+            if stalled and self.error < _NEARLY:
+                break
+            if stalled or self._products > _MOST_PRODUCTS:
+                raise ConvergenceError(f"the eigensolver stopped at a relative residual of {self.error:.1e}.")
+            step: Step = progress.after(done * self._work, self.error)
+            left = step.left
+            if self.error > tolerance:
+                yield step
+        return self.vector

@@ -1,0 +1,132 @@
+"""The one rule by which every method is chosen: *take the next step with the method that has the least work left.*
+
+Each method enters with an estimate of its work. It runs in steps, and after each it revises that figure from how fast
+it is converging. A method that falls behind is paused, one that fails drops out, and the first to finish wins. The
+work is counted and never timed, so a model always takes the same path.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass
+from math import inf, log
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+from bigdemog.errors import ConvergenceError, TooLargeError
+from bigdemog.parallel import both
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+# An iteration often stalls before it converges fast. So it never forecasts more than this many times what it has done.
+_PATIENCE = 3.0
+
+
+class Step(NamedTuple):
+    """The work of the step just taken, and a forecast of the work that is left."""
+
+    spent: float
+    left: float
+
+
+#: A computation in steps, which returns its answer.
+Run: TypeAlias = Generator[Step, None, T]
+
+
+@dataclass
+class Entrant(Generic[T]):
+    """A method's estimated work, and the function that starts it. One that is infinite runs if all others fail."""
+
+    work: float
+    start: Callable[[], Run[T]]
+    run: Run[T] | None = None
+
+
+def race(entrants: Iterable[Entrant[T]], later: tuple[float, Callable[[], Iterable[Entrant[T]]]] | None = None) -> T:
+    """The answer of the first method to finish. If all fail, their reasons are raised together.
+
+    `later` is the work of finding more entrants, and the function that does. It is called once all have more left.
+    """
+    field, failures = list(entrants), list[Exception]()
+    while field or later:
+        leader = min(field, key=lambda each: each.work, default=None)
+        if later and (leader is None or leader.work > later[0]):
+            field, later = [*field, *later[1]()], None
+            continue
+        assert leader is not None
+        try:
+            leader.run = leader.run or leader.start()
+            leader.work = next(leader.run).left
+        except StopIteration as finished:
+            answer: T = finished.value
+            return answer
+        except (ConvergenceError, TooLargeError) as failure:
+            field = [each for each in field if each is not leader]
+            # The traceback would keep the method's arrays alive.
+            failures.append(type(failure)(str(failure)))
+    if failures and all(isinstance(failure, TooLargeError) for failure in failures):
+        raise failures[0]
+    raise ConvergenceError(" ".join(dict.fromkeys(map(str, failures))) or "no method suits this operator.")
+
+
+def finished(run: Run[T]) -> T:
+    """The answer of a computation that has no rival."""
+    while True:
+        try:
+            next(run)
+        except StopIteration as end:
+            answer: T = end.value
+            return answer
+
+
+def at_once(compute: Callable[[], T]) -> Run[T]:
+    """A computation that cannot be paused."""
+    yield from ()
+    return compute()
+
+
+def repeated(run: Run[T], times: float, extra: float = 0.0) -> Run[T]:
+    """A part of a computation, whose forecasts allow for doing as much `times` more times, and `extra` work besides."""
+    spent = 0.0
+    while True:
+        try:
+            step = next(run)
+        except StopIteration as end:
+            answer: T = end.value
+            return answer
+        spent += step.spent
+        yield Step(step.spent, step.left + times * (spent + step.left) + extra)
+
+
+def together(first: Run[S], second: Run[T], work: float) -> Run[tuple[S, T]]:
+    """Two computations side by side, on two threads if the arrays of each of their steps take enough `work`."""
+    runs, answers = (first, second), dict[int, Any]()
+
+    def advance(which: int) -> Step:
+        try:
+            return Step(0.0, 0.0) if which in answers else next(runs[which])
+        except StopIteration as end:
+            answers[which] = end.value
+            return Step(0.0, 0.0)
+
+    while True:
+        a, b = both(lambda: advance(0), lambda: advance(1), 0 if answers else work)
+        if len(answers) == 2:
+            return answers[0], answers[1]
+        yield Step(a.spent + b.spent, a.left + b.left)
+
+
+class Progress:
+    """Forecasts for an iteration, from how fast its error has fallen over the later half of its work."""
+
+    def __init__(self, goal: float, estimate: float = 0.0) -> None:
+        self.goal, self._estimate = goal, estimate
+        self._history: list[tuple[float, float]] = []
+
+    def after(self, work: float, error: float) -> Step:
+        spent, least = self._history[-1] if self._history else (0.0, inf)
+        self._history.append((spent := spent + work, least := min(least, max(error, 1e-300))))
+        then, before = self._history[(len(self._history) - 1) // 2]
+        pace = log(before / least) / (spent - then) if inf > before > least else 0.0
+        left = max(log(least / self.goal), 1.0) / pace if pace else inf
+        return Step(work, min(left, max(_PATIENCE * spent, self._estimate - spent)))

@@ -1,0 +1,208 @@
+"""The ways to invert σI − U that the structure of U allows, each with an estimate of its cost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from math import inf, prod
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from bigdemog import memory
+from bigdemog.arrays import Array, Sparse
+from bigdemog.errors import InputError
+from bigdemog.operators.columns import extents
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import ASSEMBLE, CALL
+from bigdemog.solvers import multigrid
+from bigdemog.solvers.band import BandLU
+from bigdemog.solvers.coarse import Averaged, CoarseCorrection, mixes_quickly
+from bigdemog.solvers.krylov import solve_work
+from bigdemog.solvers.lu import DenseLU, SparseLU
+from bigdemog.solvers.method import Candidate, Cost, Method, Products
+from bigdemog.solvers.multigrid import Hierarchy, Multigrid
+from bigdemog.solvers.substitution import Levels, Substitution, levels
+
+SOLVERS = ("auto", "substitution", "lu", "band", "krylov", "amg")
+#: Methods are compared by their set-up, and this many solves.
+SOLVES = 4
+_MOST_DENSE = 6_000
+
+
+def total_work(operator: Operator, cost: Cost) -> float:
+    return cost.setup + cost.shift + SOLVES * solve_work(operator, cost)
+
+
+class Survey:
+    """The candidates for one operator: all of them for the solver "auto", and else those of the kind named."""
+
+    def __init__(self, operator: Operator, solver: str = "auto", names: Sequence[str] = ()) -> None:
+        self.operator, self.solver = operator, solver
+        self.names = names or [f"axis {axis}" for axis in range(len(operator.shape))]
+        self._long = [axis for axis, n in enumerate(operator.shape) if n > 1]
+        self._hierarchies: dict[tuple[int, ...], Hierarchy] = {}
+        #: Whether iterations on products alone take part. They need no survey.
+        self.allows_products = solver == "krylov" or (solver == "auto" and not operator.is_tiny)
+
+    def of(self, operator: Operator) -> Survey:
+        """The survey of another operator on the same axes, with no solver named."""
+        return Survey(operator, "auto", self.names)
+
+    @property
+    def work(self) -> float:
+        """The work of finding the candidates, and of the least that one of them could then take."""
+        return (600 * CALL + 10 * self.operator.work) * len(self._long) if self.allows_products else 0.0
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        if self.solver == "auto":
+            found = self._factorisations
+            if not self.operator.is_tiny:
+                found = [*found, *self._substitutions, *self._coarse_corrections, *self._multigrids]
+            return [each for each in found if each.cost.shift < inf]
+        if self.solver == "substitution":
+            if not self._substitutions:
+                raise InputError(
+                    'solver="substitution" needs an axis that is passed through in one direction, such as age, '
+                    'and this model has none. Use solver="auto".'
+                )
+            return self._substitutions
+        if self.solver == "krylov":
+            return self._coarse_corrections
+        if self.solver == "amg":
+            multigrid.require_local(self.operator)
+            algebraic = [Candidate.of(Multigrid(self.hierarchy(()), [self.operator]))]
+            return [*algebraic, Candidate.of(multigrid.Advective(self.operator))]
+        matrix = self.operator.assemble()
+        return [Candidate.of(SparseLU(matrix) if self.solver == "lu" else self._narrowest_band(matrix))]
+
+    def cheapest(self, exact: bool | None = None) -> Candidate:
+        """The candidate with the least estimated work, among the exact ones or the others if that is said."""
+        found = [*self.candidates, *([Candidate.of(Products())] if self.allows_products else [])]
+        suitable = [each for each in found if exact in (None, each.cost.exact)]
+        return min(suitable or found, key=lambda each: total_work(self.operator, each.cost))
+
+    @cached_property
+    def marginals(self) -> dict[int, Sparse]:
+        """For each axis that the operator moves along, a matrix of where it can lead."""
+        moved = {axis for term in self.operator.terms for factor in term.factors for axis in factor.axes}
+        return {axis: self.operator.marginal(axis) for axis in self._long if axis in moved}
+
+    @cached_property
+    def _reaches(self) -> dict[int, tuple[float, float]]:
+        """For each of those axes, how far a factorisation's band would reach below its diagonal, and above it."""
+        found = {}
+        for axis, marginal in self.marginals.items():
+            (first, counts), own = extents(marginal), np.arange(marginal.shape[1])
+            below = np.maximum.accumulate(np.maximum(first + counts - 1, own)) - own
+            found[axis] = float(below.mean()), float((np.maximum(own - first, 0) * (counts > 0)).mean())
+        return found
+
+    @cached_property
+    def _band_order(self) -> list[int]:
+        """The axes in the order that gives the narrowest band: those that do not move, and then the slowest."""
+        shape, reaches = self.operator.shape, self._reaches
+        return sorted(
+            range(len(shape)), key=lambda axis: (sum(reaches[axis]) + 1) / shape[axis] if axis in reaches else 0
+        )
+
+    @property
+    def _factorisations(self) -> list[Candidate]:
+        operator, size = self.operator, self.operator.size
+        dense = [Candidate.of(DenseLU(operator))] if size <= _MOST_DENSE else []
+        if operator.is_tiny or 50 * operator.entries > memory.available():
+            return dense
+        if len(self._long) > 1 and self._reaches:
+            outer, *inner = (axis for axis in self._band_order if axis in self._reaches)
+            across = prod(operator.shape[axis] for axis in inner)
+            below, above = ((reach + 0.5) * across for reach in self._reaches[outer])
+            sparse = SparseLU.cost_of(size, operator.entries, across * operator.shape[outer], (below + above) / 2)
+            band = BandLU.cost_of(size, size * (below + above), size * (below + 25) * above)
+            cost = min(band, sparse, key=partial(total_work, operator))
+        else:
+            # Only the matrix itself can show more, so the estimate is that for the narrowest band it could have.
+            cost = BandLU.cost_of(size, operator.entries + size, operator.entries**2 / size / 4)
+        setup = 400 * CALL + 2 * ASSEMBLE * (operator.entries + size)
+        return [*dense, Candidate(cost._replace(setup=setup), self._factorisation)]
+
+    def _factorisation(self) -> Method:
+        matrix = self.operator.assemble()
+        band = self._narrowest_band(matrix)
+        if band.area <= 3 * (matrix.nnz + matrix.shape[0]) and band.is_worth_compiling:
+            return band
+        sparse = SparseLU(matrix, band.area / matrix.shape[0] / 2)
+        if not band.is_worth_compiling:
+            return sparse
+        return min(band, sparse, key=lambda each: total_work(self.operator, each.cost))
+
+    def _narrowest_band(self, matrix: Sparse) -> BandLU:
+        order: Array | None = None
+        if len(self._long) > 1 and (long := [axis for axis in self._band_order if axis in self._long]) != sorted(long):
+            order = np.arange(matrix.shape[0]).reshape(self.operator.shape).transpose(self._band_order).ravel()
+        band = BandLU(matrix, order)
+        if band.area <= 3 * (matrix.nnz + matrix.shape[0]) or len(self._long) > 1:
+            return band
+        return min(band, BandLU(matrix, reverse_cuthill_mckee(matrix)), key=lambda each: each.area)
+
+    @cached_property
+    def _substitutions(self) -> list[Candidate]:
+        """Along the one-way axis that leaves least to its diagonal blocks: with those solved exactly, and not."""
+        operator, named, found = self.operator, self.solver == "substitution", []
+        if len(self._long) < 2 and not named:
+            return []
+        for axis in self._long if named else self.marginals:
+            marginal = self.marginals[axis] if axis in self.marginals else operator.marginal(axis)
+            # With more levels than this, the calls alone cost more than a sparse factorisation.
+            if groups := levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (30 * CALL)):
+                found.append(Levels(operator, axis, marginal, groups))
+        if not found:
+            return []
+        best = min(found, key=lambda each: (each.staying, each.cost.solve))
+
+        def candidate(exact: bool) -> Candidate:
+            def build() -> Method:
+                return Substitution(best, lambda block: self.of(block).cheapest(exact), self.names[best.axis])
+
+            return Candidate(best.cost._replace(iterations=0 if exact else 10), build)
+
+        return [candidate(True), candidate(False)] if best.staying else [candidate(True)]
+
+    @cached_property
+    def _coarse_corrections(self) -> list[Candidate]:
+        """The operator averaged over the axes that mix quickly, but for the longest if all do."""
+        if len(self._long) < 2:
+            return []
+        quick = [axis for axis, marginal in self.marginals.items() if mixes_quickly(marginal)]
+        quick = sorted(quick, key=self.operator.shape.__getitem__)[: len(self._long) - 1]
+        if not quick:
+            return []
+        size, entries = self.operator.size, self.operator.work / prod(self.operator.shape[axis] for axis in quick)
+
+        def build() -> Method:
+            averaged = Averaged(self.operator, quick, self.marginals)
+            coarse = self.of(averaged.operator).cheapest(exact=True)
+            return CoarseCorrection(averaged, coarse, " and ".join(self.names[axis] for axis in quick))
+
+        return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 25), build)]
+
+    @cached_property
+    def grid_axes(self) -> tuple[int, ...] | None:
+        """The axes of a grid on which the operator moves locally; () if only its matrix could show one; or None."""
+        if self.operator.size < multigrid.COARSEST or 100 * self.operator.entries > memory.available():
+            return None
+        if len(self._long) == 1:
+            return () if multigrid.is_local(self.operator) else None
+        axes = tuple(axis for axis, marginal in self.marginals.items() if multigrid.is_diffusive(marginal))
+        return axes if len(axes) > 1 else None
+
+    def hierarchy(self, axes: tuple[int, ...]) -> Hierarchy:
+        if axes not in self._hierarchies:
+            self._hierarchies[axes] = Hierarchy(self.operator, axes)
+        return self._hierarchies[axes]
+
+    @property
+    def _multigrids(self) -> list[Candidate]:
+        if (axes := self.grid_axes) is None:
+            return []
+        return [Candidate.of(Multigrid(self.hierarchy(axes), [self.operator]))]
