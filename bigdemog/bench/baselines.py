@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,15 @@ from scipy.sparse.linalg import LinearOperator, eigs, splu
 from scipy.special import expit
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.bench.workloads import STAGES, Answers, increment, parse, quality, step, weather_chain
+from bigdemog.bench import matrix_free as by_moves
+from bigdemog.bench.hard import STAGES, increment, quality, stationary, step, weather_chain
+from bigdemog.bench.specs import Answers, KernelSpec, Spec
+from bigdemog.bench.workloads import parse, spec_of
 
-#: U, F, and the start of the cohort.
-Matrices = tuple[Sparse, Sparse, Array]
+#: U, F, and the start of the cohort, unless it is the stable population's newborns.
+Matrices = tuple[Sparse, Sparse, Array | None]
+# Beyond this many entries in one matrix, assembling is not tried.
+_MOST_ENTRIES = 1.5e8
 
 
 def nodes(lower: float, upper: float, n: int) -> Any:
@@ -31,10 +37,6 @@ def normal(z: Array, mean: Any, sd: Any) -> Sparse:
     data = np.exp(-0.5 * ((z[rows] - np.repeat(mean, counts)) / np.repeat(sd, counts)) ** 2)
     data /= np.repeat(np.add.reduceat(data, starts[:-1]), counts)
     return sp.csc_array((data, rows.astype(np.int32), starts.astype(np.int32)), (len(z), len(mean)))
-
-
-def stationary(chain: Array) -> Any:
-    return np.linalg.matrix_power(chain, 2**14)[:, 0]
 
 
 def in_weather(chain: Array, blocks: list[Sparse]) -> Sparse:
@@ -80,33 +82,67 @@ def landscape(m: int) -> Matrices:
     return U, F, np.concatenate([one, zero, zero]) / m**2
 
 
+def _kernel(spec: Spec, kernel: KernelSpec, births: bool) -> Sparse:
+    """Any kernel, as the product of one sparse matrix over all states for each move."""
+    (rate, moves), shape = by_moves.factors(spec, kernel, births), spec.shape
+    states = np.arange(size := prod(shape)).reshape(shape)
+    total = sp.diags_array(np.broadcast_to(rate, shape).ravel(), format="csr")
+    for move in moves:
+        blocks = move.blocks
+        if not sp.issparse(blocks):
+            full = np.broadcast_to(blocks, (len(blocks), move.size, move.size))
+            blocks = sp.block_diag([sp.csr_array(block) for block in full], format="coo")
+        if total.nnz * blocks.nnz / blocks.shape[0] > _MOST_ENTRIES:
+            raise MemoryError("too many entries to assemble")
+        index, blocks = (
+            np.moveaxis(states, move.front, range(len(move.front))).reshape(blocks.shape[0], -1),
+            blocks.tocoo(),
+        )
+        places = index[blocks.row].ravel(), index[blocks.col].ravel()
+        total = sp.csr_array((np.repeat(blocks.data, index.shape[1]), places), (size, size)) @ total
+    return total
+
+
 def assembled(case: str) -> Matrices:
     name, sizes = parse(case)
     builders: dict[str, Callable[..., Matrices]] = {build.__name__: build for build in (tree, hyper, stand, landscape)}
-    return builders[name](*sizes)
+    if name in builders:
+        return builders[name](*sizes)
+    spec = spec_of(case)
+    start = by_moves.cohort(spec, np.empty(0)) if spec.start else None
+    return _kernel(spec, spec.survival, False), _kernel(spec, spec.reproduction, True), start
+
+
+def _answers(rate: float, R0: float, start: Array, first: Array, second: Array) -> Answers:
+    start = start / start.sum()
+    return rate, R0, start @ first, start @ second - (start @ first) ** 2
+
+
+def matrix_free(case: str) -> Answers:
+    return by_moves.matrix_free(spec_of(case))
 
 
 def dense_numpy(case: str) -> Answers:
     sparse_U, sparse_F, start = assembled(case)
     U, F = sparse_U.toarray(), sparse_F.toarray()
-    rate, _ = (np.linalg.eig(matrix)[0].real.max() for matrix in (U + F, (U + F).T))
+    (values, vectors), _ = (np.linalg.eig(matrix) for matrix in (U + F, (U + F).T))
+    start = F @ np.abs(vectors[:, values.real.argmax()]) if start is None else start
     N = np.linalg.inv(np.eye(len(U)) - U)
     first = N.sum(axis=0)
-    second = 2 * first @ N - first
-    return rate, np.linalg.eigvals(F @ N).real.max(), start @ first, start @ second - (start @ first) ** 2
+    return _answers(values.real.max(), np.linalg.eigvals(F @ N).real.max(), start, first, 2 * first @ N - first)
 
 
 def plain_scipy(case: str) -> Answers:
     U, F, start = assembled(case)
-    U, F, size = U.tocsr(), F.tocsr(), len(start)
+    U, F, size = U.tocsr(), F.tocsr(), U.shape[0]
     A = U + F
 
-    def root(operator: Any) -> float:
-        return float(abs(eigs(operator, k=1, tol=1e-12, v0=np.ones(size), maxiter=100_000)[0][0]))
+    def root(operator: Any) -> tuple[float, Array]:
+        values, vectors = eigs(operator, k=1, tol=1e-12, v0=np.ones(size), maxiter=100_000)
+        return float(abs(values[0])), np.abs(vectors[:, 0])
 
-    rate, _ = root(A), root(A.T)
+    (rate, w), _ = root(A), root(A.T)
     lu = splu((sp.eye_array(size) - U).tocsc())
-    R0 = root(LinearOperator((size, size), lambda x: F @ lu.solve(x), dtype=float))
+    R0 = root(LinearOperator((size, size), lambda x: F @ lu.solve(x), dtype=float))[0]
     first = lu.solve(np.ones(size), "T")
-    second = 2 * lu.solve(first, "T") - first
-    return rate, R0, start @ first, start @ second - (start @ first) ** 2
+    return _answers(rate, R0, F @ w if start is None else start, first, 2 * lu.solve(first, "T") - first)

@@ -1,112 +1,25 @@
-"""Four synthetic models, each of which stresses another structure, and the core job.
-
-They use only the public interface, with no hints to the solver.
-"""
+"""The workloads by name, built through the public interface with no hints to the solver, and the core job."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.special import expit
-
 import bigdemog as bd
-from bigdemog.arrays import Array, Sparse
+from bigdemog.bench import everyday, hard
+from bigdemog.bench.generated import generated
+from bigdemog.bench.specs import Answers, KernelSpec, Spec
 
 #: A model, and the start of its cohort.
 Workload = tuple[bd.Model, Any]
-#: λ, R₀, and the mean and variance of longevity.
-Answers = tuple[float, float, float, float]
 
-
-def weather_chain(k: int) -> tuple[Array, Array]:
-    e = np.linspace(-1, 1, k)
-    chain = np.exp(-((e[:, None] - 0.6 * e) ** 2) / 0.5)
-    return chain / chain.sum(axis=0), e
-
-
-def increment(z: Array) -> Any:
-    return np.sqrt(z / 20) * np.exp(-z / 60) * (1 - z / 201)
-
-
-def step(m: int) -> Sparse:
-    """One cell either way with probability 0.25 each; a step off the edge stays put."""
-    stay = np.full(m, 0.5)
-    stay[[0, -1]] = 0.75
-    return sp.diags_array([np.full(m - 1, 0.25), stay, np.full(m - 1, 0.25)], offsets=[-1, 0, 1])
-
-
-def quality(x: Array, y: Array) -> Any:
-    return np.sin(6 * np.pi * x) * np.cos(4 * np.pi * y) + x - 0.5
-
-
-STAGES = np.array([[0, 0, 0], [1, 0.7, 0], [0, 0.3, 1]])
-
-
-def tree(n: int) -> Workload:
-    recruits = bd.Normal(1.5, 0.15)
-    model = bd.Model(
-        {"z": bd.Mesh(1, 201, n)},
-        survival=bd.Kernel(
-            lambda z: 0.995 * expit(2 + 0.15 * z),
-            z=bd.Normal(lambda z: z + 0.25 * increment(z), lambda z: 0.02 + 0.0003 * z),
-        ),
-        reproduction=bd.Kernel(lambda z: 0.3 * z * expit((z - 40) / 6), z=recruits),
+WORKLOADS: dict[str, Callable[..., Spec]] = {
+    each.__name__: each
+    for each in (
+        *(everyday.herb, everyday.heavy, everyday.traits, everyday.genes, everyday.cube, everyday.meadow),
+        *(everyday.islands, hard.tree, hard.hyper, hard.stand, hard.landscape, hard.river, generated),
     )
-    return model, {"z": recruits}
-
-
-def hyper(ages: int, n: int, k: int) -> Workload:
-    weather, recruits = bd.Environment(*weather_chain(k)), bd.Normal(1, 0.3)
-    model = bd.Model(
-        {"a": bd.Ages(ages), "e": weather, "z": bd.Mesh(0, 10, n)},
-        parameters={
-            **{"s0": 1, "s1": 0.4, "s2": 0.5, "ageing": 0.00002},
-            **{"g0": 0.6, "g1": 0.92, "g2": 0.1, "spread": 0.1},
-            **{"f0": -3, "f1": 0.4, "f2": 0.3},
-        },
-        survival=bd.Kernel(
-            lambda a, e, z, s0, s1, s2, ageing: expit(s0 + s1 * z + s2 * e) * np.exp(-ageing * a**2),
-            z=bd.Normal(lambda e, z, g0, g1, g2: g0 + g1 * z + g2 * e, "spread"),
-        ),
-        reproduction=bd.Kernel(lambda a, e, z, f0, f1, f2: 0.25 * np.exp(f0 + f1 * z + f2 * e) * (a >= 15), z=recruits),
-    )
-    return model, {"a": 0, "e": weather.stationary, "z": recruits}
-
-
-def stand(n: int, k: int) -> Workload:
-    weather, recruits = bd.Environment(*weather_chain(k)), bd.Normal(2, 0.3)
-    model = bd.Model(
-        {"e": weather, "z": bd.Mesh(1, 201, n)},
-        survival=bd.Kernel(
-            lambda e, z: 0.995 * expit(2 + 0.15 * z + 0.5 * e),
-            z=bd.Normal(lambda e, z: z + 0.5 * np.exp(0.5 * e) * increment(z), lambda z: 0.1 + 0.001 * z),
-        ),
-        reproduction=bd.Kernel(lambda e, z: 0.03 * z * expit((z - 40) / 6) * np.exp(0.3 * e), z=recruits),
-    )
-    return model, {"e": weather.stationary, "z": recruits}
-
-
-def landscape(m: int) -> Workload:
-    def survival(stage: Array, x: Array, y: Array) -> Array:
-        return np.where(stage == 2, expit(3.5 + 0.8 * quality(x, y)), np.where(stage == 0, 0.5, 0.85))
-
-    model = bd.Model(
-        {"stage": bd.Classes(3), "x": bd.Mesh(0, 1, m), "y": bd.Mesh(0, 1, m)},
-        survival=bd.Kernel(survival, stage=STAGES, x=step(m), y=step(m)),
-        reproduction=bd.Kernel(
-            lambda stage, x, y: 0.15 * np.exp(0.3 * quality(x, y)) * (stage == 2),
-            stage=[1, 0, 0],
-            x=step(m),
-            y=step(m),
-        ),
-    )
-    return model, {"stage": 0, "x": np.ones(m), "y": np.ones(m)}
-
-
-WORKLOADS: dict[str, Callable[..., Workload]] = {build.__name__: build for build in (tree, hyper, stand, landscape)}
+}
 
 
 def parse(case: str) -> tuple[str, list[int]]:
@@ -115,10 +28,31 @@ def parse(case: str) -> tuple[str, list[int]]:
     return name, [int(size) for size in sizes.split(",")]
 
 
-def build(case: str) -> Workload:
-    """The model and the start of its cohort."""
+def spec_of(case: str) -> Spec:
     name, sizes = parse(case)
     return WORKLOADS[name](*sizes)
+
+
+def model_of(spec: Spec) -> bd.Model:
+    kinds: dict[str, Callable[..., Any]] = {
+        "mesh": bd.Mesh,
+        "ages": bd.Ages,
+        "classes": lambda values: bd.Classes(len(values), values=values),
+        "chain": bd.Environment,
+    }
+
+    def kernel(given: KernelSpec) -> bd.Kernel:
+        laws: dict[int, Callable[..., Any]] = {2: bd.Normal, 3: bd.StudentT}
+        moves = {axis: laws[len(move)](*move) if isinstance(move, tuple) else move for axis, move in given[1].items()}
+        return bd.Kernel(given[0], **moves)
+
+    axes = {name: kinds[kind](*rest) for name, (kind, *rest) in spec.axes.items()}
+    return bd.Model(axes, survival=kernel(spec.survival), reproduction=kernel(spec.reproduction))
+
+
+def build(case: str) -> Workload:
+    """The model and the start of its cohort."""
+    return model_of(spec := spec_of(case)), spec.start
 
 
 def analysed(model: bd.Model, start: Any) -> Answers:
@@ -133,19 +67,35 @@ def core_job(case: str) -> Answers:
 
 
 #: The size at which each workload's speed-up is stated.
-STANDARD = ("tree(10000)", "hyper(100, 200, 5)", "stand(2000, 20)", "landscape(200)")
+STANDARD = (
+    *("herb(500)", "herb(4000)", "heavy(2000)", "traits(100, 50)", "traits(300, 200)", "genes(200, 100)", "cube(50)"),
+    *("meadow(60, 50)", "islands(40, 30)"),
+    *("tree(10000)", "hyper(100, 200, 5)", "stand(2000, 20)", "landscape(200)", "river(60)"),
+)
 #: A size at which dense algebra still runs.
-SMALL = ("tree(1500)", "hyper(20, 50, 2)", "stand(500, 3)", "landscape(24)")
-#: Sizes over a hundredfold range of states.
+SMALL = ("herb(500)", "islands(40, 30)", "tree(1500)", "hyper(20, 50, 2)", "stand(500, 3)", "landscape(24)")
+#: Sizes over at least a tenfold range of states.
 LADDERS = {
+    "herb": ("herb(1000)", "herb(10000)", "herb(100000)", "herb(1000000)"),
     "tree": ("tree(1000)", "tree(3200)", "tree(10000)", "tree(32000)", "tree(100000)"),
     "hyper": ("hyper(60, 100, 2)", "hyper(100, 200, 5)", "hyper(100, 350, 10)", "hyper(100, 600, 20)"),
     "stand": ("stand(500, 4)", "stand(1000, 10)", "stand(2000, 20)", "stand(4000, 50)"),
-    "landscape": ("landscape(60)", "landscape(100)", "landscape(200)", "landscape(600)"),
+    "landscape": ("landscape(60)", "landscape(100)", "landscape(190)", "landscape(600)"),
 }
 
 # λ, R₀, and the mean and variance of longevity, computed without this library.
 ANSWERS = {
+    "herb(500)": (1.0690143300, 1.5003859460, 1.9986835445, 4.6511571904),
+    "herb(4000)": (1.0690144435, 1.5003862403, 1.9986839118, 4.6511586458),
+    "herb(1000000)": (1.0690144453, 1.5003862449, 1.9986839177, 4.6511586689),
+    "heavy(2000)": (1.0005370214, 1.0021757848, 1.8418201233, 3.4506581100),
+    "traits(100, 50)": (1.0829517500, 1.6127520267, 2.0486103564, 5.4395953654),
+    "traits(300, 200)": (1.0829534608, 1.6127495912, 2.0486166940, 5.4396007349),
+    "genes(200, 100)": (1.0004193629, 1.0019129013, 1.7424071770, 3.2502670261),
+    "cube(50)": (0.99507318279, 0.97895789661, 1.7721285477, 3.3355316535),
+    "cube(160)": (0.99508112419, 0.97899204611, 1.7721522636, 3.3356454877),
+    "meadow(60, 50)": (1.2114368461, 4.0417261722, 3.7253715118, 37.670732867),
+    "islands(40, 30)": (0.94706511621, 0.074479591171, 9.6599032158, 200.10546262),
     "tree(2000)": (1.00130761777, 1.85019168206, 11.5525026408, 304.005261077),
     "tree(10000)": (1.00126461596, 1.82479578888, 11.2067704964, 288.697217468),
     "tree(100000)": (1.00126462085, 1.82479974978, 11.2067743139, 288.697619193),
