@@ -39,7 +39,7 @@ def _last_move(factors: Sequence[Factor], axis: int) -> int | None:
 def _side_by_side(move: Move) -> tuple[Band, Array]:
     """The columns of all blocks as one matrix, each scaled to sum to 1; and what they summed to."""
     band, sums = move.band, move.band.column_sums()
-    if np.abs(sums - 1).max() < 1e-9:
+    if np.abs(sums - 1).max() < 1e-12:
         data, sums = band.data, np.ones(len(sums))
     else:
         data = band.data / np.repeat(np.where(sums > 0, sums, 1), band.counts)

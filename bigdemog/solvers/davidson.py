@@ -23,7 +23,7 @@ from bigdemog.solvers.race import Progress, Run, Step
 #: x ↦ (B x,), or (B x, C x).
 Pencil = Callable[[Array], tuple[Array, ...]]
 
-_LARGEST_BASIS, _SMALLEST_BASIS = 32, 8
+_LARGEST_BASIS, _SMALLEST_BASIS = 24, 8
 _MOST_PRODUCTS = 20_000
 # Below this relative residual, an iteration that has stopped improving has reached the limit of rounding.
 _NEARLY = 3e-12
@@ -31,7 +31,7 @@ _NEARLY = 3e-12
 
 def iteration_work(size: int) -> float:
     """The work of an iteration apart from its product."""
-    return 1.3 * krylov.iteration_work(size) + 20 * CALL
+    return 1.5 * krylov.iteration_work(size) + 20 * CALL
 
 
 class Davidson:
@@ -108,11 +108,11 @@ class Davidson:
         """Iterate until the error is within the tolerance, and give the vector."""
         progress, least, idle, left = Progress(tolerance, estimate), self.error, 0, inf
         # The small eigenproblem and the passes over the basis are shared among several products.
-        most_steps = 1 if self.precondition else int(min(8, max(4, 300 * CALL / self._work)))
+        most_steps = int(min(4, 1 + (300 * CALL + 3 * iteration_work(len(self._residual))) / self._work))
         while self.error > tolerance:
             done = self._extend(int(min(most_steps, 1 + left / self._work)))
             least, idle = (self.error, 0) if self.error < 0.7 * least else (least, idle + done)
-            stalled = not done or idle > (10 if self.error < _NEARLY else 40 if self.precondition else 1000)
+            stalled = not done or idle > (10 if self.error < _NEARLY else 500)
             if stalled and self.error < _NEARLY:
                 break
             if stalled or self._products > _MOST_PRODUCTS:

@@ -18,12 +18,12 @@ from bigdemog.errors import ConvergenceError
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ, STREAM
+from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import iteration_work
 from bigdemog.solvers.dominant import Dominant, by_arpack, dominant
 from bigdemog.solvers.krylov import Solver, solve_work
-from bigdemog.solvers.method import Candidate, Cost, Products
+from bigdemog.solvers.method import Candidate, Cost
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, together
-from bigdemog.solvers.survey import Survey
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ class Generations:
     @staticmethod
     def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int) -> float:
         """An estimate for both vectors of K at several shifts, each of which starts from the last."""
-        solve = solve_work(U, cost) * (1 if cost.exact else 1.5) + F.operator.work + 20 * CALL
+        solve = solve_work(U, cost) * (1 if cost.exact else 1.2) + F.operator.work + 20 * CALL
         steps = 2 * min(F.rank, 12 if F.rank <= 100 else 25) * (1 + shifts) / 2
         if written_out:
             inner = 2 * steps * (F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank))
@@ -140,19 +140,19 @@ class Side:
         self.states: Array = None  # type: ignore[assignment]
 
 
-def entrants(survey: Survey, F: Operator, shifts: int, use: Callable[[Generations], Run[T]]) -> Iterator[Entrant[T]]:
+def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generations], Run[T]]) -> Iterator[Entrant[T]]:
     """One for each method of solving with U, and each way to apply K."""
-    U = survey.operator
+    U = choice.operator
     moved = {axis for term in U.terms for factor in term.factors for axis in factor.axes}
     fixed = [axis for axis, n in enumerate(U.shape) if n > 1 and axis not in moved]
     ways = [(thin := LowRank(F), False), (LowRank(F, fixed) if fixed else thin, True)]
 
     def run(candidate: Candidate, thin: LowRank, written_out: bool) -> Run[T]:
-        method = candidate.method
-        yield Step(candidate.cost.setup, Generations.work(U, thin, method.cost, written_out, shifts))
-        return (yield from use(Generations(Solver(U, method), thin, written_out)))
+        cost = candidate.known_cost
+        yield Step(candidate.cost.setup, Generations.work(U, thin, cost, written_out, shifts))
+        return (yield from use(Generations(Solver(U, candidate.method, cost), thin, written_out)))
 
-    for candidate in [*survey.candidates, *([Candidate.of(Products())] if survey.allows_products else [])]:
+    for candidate in choice.for_eigenproblems():
         for thin, written_out in ways:
             if not written_out or 1 < thin.rank <= thin.groups * _MOST_INLETS >= thin.groups * thin.inlets:
                 work = Generations.work(U, thin, candidate.cost, written_out, shifts)
@@ -166,7 +166,7 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
     low, high = 0.0, float((solver.operator.column_grid + F.operator.column_grid).max()) * (1 + 1e-3)
     shift, tolerance, previous = min(1.0, high), 1e-2, None
     sides = right, left = Side(F.rank, False), Side(F.rank, True)
-    restarted, clashes, cost = False, 0, solver.method.cost._replace(setup=0.0)
+    restarted, clashes, cost = False, 0, solver.cost._replace(setup=0.0)
     each = Generations.work(solver.operator, F, cost, K.written_out, SHIFTS) / SHIFTS
     for done in range(_MOST_STEPS):
         to_come = max(SHIFTS - done, 1 + done / 4)

@@ -15,23 +15,24 @@ from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers import generations, pencils
+from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import by_lapack
 from bigdemog.solvers.generations import Generations
 from bigdemog.solvers.krylov import Solver
 from bigdemog.solvers.method import Candidate
 from bigdemog.solvers.pair import Pair, certify
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
-from bigdemog.solvers.survey import Survey
 from bigdemog.solvers.transforms import by_polynomial, by_shift_invert, inverse_iteration_work
 
 
 class _Class:
     """The methods for the Perron pair of U + F, whose only cycles lie in the class `states`."""
 
-    def __init__(self, survey: Survey, F: Operator, states: Array, renews: bool) -> None:
+    def __init__(self, choice: Choice, F: Operator, states: Array, renews: bool) -> None:
+        self.choice, survey = choice, choice.survey
         self.survey, self.F, self.A, self.states, self.renews = survey, F, survey.operator + F, states, renews
         self.of_sum = survey.of(self.A) if F.terms else survey
-        self.problem = pencils.Eigenproblem(survey, F, False, states.astype(float), (2e-13, 1e-15))
+        self.problem = pencils.Eigenproblem(choice, F, False, states.astype(float), (2e-13, 1e-15))
 
     def check(self, right: Array, left: Array, method: str) -> Pair:
         """An iteration leaves rounding errors where a vector is zero, and a product smooths those elsewhere."""
@@ -48,7 +49,7 @@ class _Class:
             name = "ARPACK on the renewal equation" if use_arpack else "Newton's method on the renewal equation"
             return certify(self.A, *found, self.states, name)
 
-        return generations.entrants(self.survey, self.F, generations.SHIFTS, use) if self.renews else iter(())
+        return generations.entrants(self.choice, self.F, generations.SHIFTS, use) if self.renews else iter(())
 
     def by_inverse_iteration(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
         def run(candidate: Candidate) -> Run[Pair]:
@@ -81,14 +82,14 @@ class _Class:
 
 
 def class_pair(
-    survey: Survey, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
+    choice: Choice, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
 ) -> Pair:
-    """The Perron pair of U + F, whose only cycles lie in the class `states`. `survey` is that of U.
+    """The Perron pair of U + F, whose only cycles lie in the class `states`. `choice` solves with U.
 
     `renews` says that one of those cycles passes through F. `delicate` says that small entries are known to matter,
     so inverse iteration, which keeps each to full accuracy, comes first. `use_arpack` puts ARPACK first.
     """
-    own = _Class(survey, F, states, renews)
+    own, survey = _Class(choice, F, states, renews), choice.survey
     A, use_arpack = own.A, use_arpack and own.A.size >= 3
     if A.size <= TINY and not use_arpack and states.all():
         with suppress(ConvergenceError, np.linalg.LinAlgError):
@@ -102,7 +103,7 @@ def class_pair(
             return race(own.by_inverse_iteration(False))
     try:
         first = [pencils.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []
-        return race(first, (3 * survey.work, own.structured))
+        return race(first, (2 * survey.work, own.structured))
     except ConvergenceError as error:
         raise ConvergenceError(
             f'the dominant eigenvalue was not found: {error} Try solver="lu", or look for states that are almost '

@@ -6,10 +6,12 @@ SciPy's GMRES cannot be paused, and spends more on each iteration than a product
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from math import hypot, sqrt
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import daxpy
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
@@ -22,19 +24,41 @@ from bigdemog.solvers.race import Progress, Run, Step, repeated
 TIGHT, ACCEPTED = 1e-13, 1e-11
 #: The memory that the vectors of one iteration may take.
 BASIS_BYTES = 4e8
-_RESTART, _MOST_CYCLES, _MOST_ROUNDS = 80, 60, 40
+_RESTART, _MOST_CYCLES, _MOST_ROUNDS, _HIGHEST_DEGREE = 80, 60, 40, 6
 # A residual this small beside the terms that it is the difference of is rounding error.
 _ROUNDING = 2e-15
 
 
 def iteration_work(size: int) -> float:
-    """The work of an iteration apart from its product: that of making a vector orthogonal to about twenty."""
-    return 15 * CALL + 70 * READ * size
+    """The work of an iteration apart from its product: that of making a vector orthogonal to a dozen, twice."""
+    return 20 * CALL + 60 * READ * size
+
+
+def degree(product: float, overhead: float) -> int:
+    """How many products an iteration takes if it has no preconditioner: enough to cost as much as the rest of it."""
+    return int(min(_HIGHEST_DEGREE, 1 + overhead / product))
+
+
+def series(apply: Callable[[Array], Array], x: Array, value: float, terms: int, lift: float = 0.0) -> Array:
+    """A multiple of (I + B + B² + …) x, with B = (A + lift) / (value + lift): the first terms of (value − A)⁻¹ x.
+
+    An iteration with it is one on a power of B. `lift` keeps apart the eigenvalues of a periodic A.
+    """
+    y, weight = x, 1.0
+    for _ in range(terms - 1):
+        image, weight = apply(y), weight * (value + lift)
+        y = daxpy(x, daxpy(y, image, a=lift) if lift else image, a=weight)
+    return y
+
+
+def _step_work(operator: Operator, cost: Cost) -> float:
+    overhead = iteration_work(operator.size)
+    return overhead + (cost.solve + operator.work if cost.solve else degree(operator.work, overhead) * operator.work)
 
 
 def solve_work(operator: Operator, cost: Cost) -> float:
     """An estimate of the work of one solve."""
-    return cost.solve + cost.iterations * (cost.solve + operator.work + iteration_work(operator.size))
+    return cost.solve + cost.iterations * _step_work(operator, cost)
 
 
 def orthogonalised(basis: Array, x: Array) -> tuple[Array, float]:
@@ -42,8 +66,8 @@ def orthogonalised(basis: Array, x: Array) -> tuple[Array, float]:
     parts = basis @ x
     x -= parts @ basis
     left = float(x @ x)
-    # What is left after a large cancellation is no longer orthogonal.
-    if left < 0.02 * float(parts @ parts):
+    # What is left after a cancellation is no longer orthogonal (Daniel, Gragg, Kaufman & Stewart 1976).
+    if left < float(parts @ parts):
         x -= (more := basis @ x) @ basis
         parts, left = parts + more, float(x @ x)
     return parts, sqrt(left)
@@ -52,11 +76,18 @@ def orthogonalised(basis: Array, x: Array) -> tuple[Array, float]:
 class Solver:
     """Solves with σI − U and its transpose, in steps."""
 
-    def __init__(self, operator: Operator, method: Method) -> None:
+    def __init__(self, operator: Operator, method: Method, cost: Cost | None = None) -> None:
         self.operator, self.method, self.exact = operator, method, method.cost.exact
-        self.work = solve_work(operator, method.cost)
+        #: The method's cost, as measured if it has been; and the work of one solve.
+        self.cost = cost or method.cost
+        self.work = solve_work(operator, self.cost)
         inner = method.description
         self.description = inner if self.exact else f"GMRES with {inner}" if inner else "GMRES"
+
+    def measured(self, spent: float) -> Cost:
+        """The method's cost once it is set up, given the work that a solve took."""
+        cost = self.method.cost._replace(setup=0.0)
+        return cost if self.exact else cost._replace(iterations=2 + int(spent / _step_work(self.operator, cost)))
 
     def residual(self, b: Array, x: Array, shift: float, transposed: bool) -> Array:
         residual = self.operator.apply(x, transposed)
@@ -100,23 +131,29 @@ class Solver:
 
     def _cycle(self, b: Array, shift: float, transposed: bool, progress: Progress) -> Run[Array]:
         """One cycle of GMRES, preconditioned on the right (Saad & Schultz 1986)."""
-        inverse, plain, size = self.method.at(shift), not self.method.description, len(b)
+        size, plain, apply = len(b), not self.method.cost.solve, partial(self.operator.apply, transposed=transposed)
+        inverse, terms = self.method.at(shift), degree(self.operator.work, iteration_work(size))
+
+        def less_identity(x: Array) -> Array:
+            """(I − the preconditioned system) x. Iterating on this spares a cancellation."""
+            if plain:
+                for _ in range(terms):
+                    x = apply(x) if shift == 1 else apply(x) / shift
+                return x
+            z = inverse(x, transposed)
+            return np.asarray(daxpy(z, daxpy(x, apply(z)), a=-shift))
+
         most = int(min(_RESTART, size, max(10, 2 * BASIS_BYTES / (8 * size))))
         basis, triangle = np.empty((most + 1, size)), np.zeros((most, most), order="F")
         rotations, ends = list[tuple[float, float]](), [float(np.linalg.norm(b))]
         np.divide(b, ends[0], out=basis[0])
-        work = self.method.cost.solve + self.operator.work + iteration_work(size)
+        work = _step_work(self.operator, self.method.cost)
         for k in range(most):
-            z = basis[k] if plain else inverse(basis[k], transposed)
-            image = self.operator.apply(z, transposed)
-            # The step is with the system less the identity, which spares a cancellation.
-            if not plain:
-                image += basis[k] - shift * z
-            parts, length = orthogonalised(basis[: k + 1], image)
+            parts, length = orthogonalised(basis[: k + 1], image := less_identity(basis[k]))
             if not np.isfinite(length):
                 raise ConvergenceError("GMRES met numbers that are not finite.")
             column = (-parts).tolist()
-            column[k] += shift if plain else 1.0
+            column[k] += 1
             for row, (cos, sin) in enumerate(rotations):
                 a, c = column[row], column[row + 1]
                 column[row], column[row + 1] = cos * a + sin * c, cos * c - sin * a
@@ -129,11 +166,11 @@ class Solver:
             if abs(ends[-1]) <= max(0.7 * progress.goal, 1e-16 * abs(ends[0])):
                 break
             np.divide(image, length, out=basis[k + 1])
-            if k % 4 == 3:
-                yield progress.after(4 * work, abs(ends[-1]))
+            if k % 2:
+                yield progress.after(2 * work, abs(ends[-1]))
         count = len(rotations)
         y: Array = lapack.dtrtrs(triangle[:count, :count], ends[:count])[0] @ basis[:count]
-        return y if plain else inverse(y, transposed)
+        return series(apply, y, shift, terms) / shift**terms if plain else inverse(y, transposed)
 
     def sharpened(
         self, b: Array, x: Array, shift: float, transposed: bool, negligible: Callable[[Array], float]

@@ -56,7 +56,7 @@ class Method(ABC):
 class Products(Method):
     """No inverse at all: U is taken as zero, and the iteration does the rest by products."""
 
-    description, cost = "", Cost(0.0, 0.0, 0.0, 35)
+    description, cost = "", Cost(0.0, 0.0, 0.0, 20)
 
     def _at(self, shift: float) -> Solve:
         return lambda b, transposed: b / shift
@@ -72,6 +72,11 @@ class Candidate:
     def of(cls, method: Method) -> Candidate:
         return cls(method.cost, lambda: method)
 
+    @property
+    def known_cost(self) -> Cost:
+        """The cost once the method is built. One with no set-up left has been built, and perhaps measured."""
+        return self.method.cost if self.cost.setup else self.cost
+
     @cached_property
     def method(self) -> Method:
         return self._build()
@@ -80,12 +85,15 @@ class Candidate:
 class Approximate(Method):
     """The inverse for one operator, as the preconditioner of a larger one."""
 
-    def __init__(self, method: Method) -> None:
-        self._method, self.description, self.cost = method, method.description, self.cost_of(method.cost)
+    def __init__(self, method: Method, cost: Cost) -> None:
+        self._method, self.description, self.cost = method, method.description, cost
 
-    @staticmethod
-    def cost_of(cost: Cost) -> Cost:
-        return cost._replace(iterations=cost.iterations + 10)
+    @classmethod
+    def of(cls, candidate: Candidate) -> Candidate:
+        def worse(cost: Cost) -> Cost:
+            return cost._replace(iterations=cost.iterations + 15)
+
+        return Candidate(worse(candidate.cost), lambda: cls(candidate.method, worse(candidate.known_cost)))
 
     def _at(self, shift: float) -> Solve:
         return self._method.at(shift)

@@ -140,33 +140,33 @@ class Multigrid(Method):
             (system, diagonal, P), x = levels[level], np.zeros(len(b))
             arrays = system.data, system.indices, system.indptr, diagonal
             if transposed:
-                _sweep_rows(*arrays, x, b := np.array(b), False)
+                _sweep_rows(*arrays, x, b := np.array(b))
                 x += P @ cycle(by_rows(P) @ (b - by_rows(system) @ x), True, level + 1)
-                _sweep_rows(*arrays, x, b, True)
+                _sweep_rows(*arrays, x, b)
                 return x
-            _sweep_columns(*arrays, x, residual := np.array(b), False)
+            _sweep_columns(*arrays, x, residual := np.array(b))
             x += (correction := P @ cycle(by_rows(P) @ residual, False, level + 1))
-            _sweep_columns(*arrays, x, residual - system @ correction, False)
+            _sweep_columns(*arrays, x, residual - system @ correction)
             return x
 
         return cycle
 
 
 @compiled
-def _sweep_columns(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, r: Array, back: bool) -> None:
+def _sweep_columns(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, r: Array) -> None:
     """A Gauss–Seidel sweep that keeps the residual r up to date."""
-    for step in range(len(x)):
-        j = len(x) - 1 - step if back else step
-        x[j] += (change := r[j] / diagonal[j])
+    for j in range(len(x)):
+        change = r[j] / diagonal[j]
+        x[j] += change
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             r[np.uint64(rows[entry])] -= change * data[entry]
 
 
 @compiled
-def _sweep_rows(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, b: Array, back: bool) -> None:
+def _sweep_rows(data: Array, rows: Array, starts: Array, diagonal: Array, x: Array, b: Array) -> None:
     """A Gauss–Seidel sweep for the transposed system."""
-    for step in range(len(x)):
-        j, total = len(x) - 1 - step, 0.0
+    for j in range(len(x) - 1, -1, -1):
+        total = 0.0
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             total += data[entry] * x[np.uint64(rows[entry])]
         x[j] += (b[j] - total) / diagonal[j]

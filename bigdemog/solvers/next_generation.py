@@ -19,12 +19,12 @@ from bigdemog.errors import ConvergenceError, located
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import one_blas_thread
 from bigdemog.solvers import generations, pencils
+from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import Dominant
 from bigdemog.solvers.generations import Generations, Side
 from bigdemog.solvers.perron import reduced_perron, renewing_root
 from bigdemog.solvers.race import Entrant, Run, race
 from bigdemog.solvers.resolvent import Resolvent
-from bigdemog.solvers.survey import Survey
 
 _ACCEPTED = 1e-9
 _MOST_STEPS, _LONGEST_STEP = 60, 5.0
@@ -63,14 +63,14 @@ def _divided(F: Operator, by: float) -> Operator:
     return F.leaving(np.full(F.size, 1 / by))
 
 
-def _by_scaling(survey: Survey, F: Operator) -> float:
+def _by_scaling(choice: Choice, F: Operator) -> float:
     """The number that F must be divided by for U + F to have the root 1, which is found class by class.
 
     ln λ is convex and falling in the logarithm of that number, so Newton's method converges.
     """
     value = 1.0
     for _ in range(_MOST_STEPS):
-        root, slope = renewing_root(survey, _divided(F, value))
+        root, slope = renewing_root(choice, _divided(F, value))
         if not root:
             return 0.0
         step = float(np.clip(log(root) / max(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP))
@@ -80,11 +80,11 @@ def _by_scaling(survey: Survey, F: Operator) -> float:
     raise ConvergenceError("R₀ was not found. Look for states that are almost cut off from the rest.")
 
 
-def _by_classes(survey: Survey, F: Operator) -> Found:
-    if not (value := _by_scaling(survey, F)):
+def _by_classes(choice: Choice, F: Operator) -> Found:
+    if not (value := _by_scaling(choice, F)):
         return 0.0, np.zeros(F.size), np.zeros(F.size)
     with located(f"R₀ is {value:.10g}, but with F divided by that"):
-        stationary = reduced_perron(survey, _divided(F, value), delicate=True)
+        stationary = reduced_perron(choice, _divided(F, value), delicate=True)
     return value, stationary.right, stationary.left
 
 
@@ -96,13 +96,13 @@ class Radius:
     vector: Callable[[bool], Array]
 
 
-def _raced(survey: Survey, F: Operator) -> Found:
-    U = survey.operator
-    problem = pencils.Eigenproblem(survey, F, True, np.ones(U.size), (1e-11, 1e-13))
+def _raced(choice: Choice, F: Operator) -> Found:
+    U, survey = choice.operator, choice.survey
+    problem = pencils.Eigenproblem(choice, F, True, np.ones(U.size), (1e-11, 1e-13))
     check = partial(_checked, U, F)
 
     def structured() -> Iterator[Entrant[Found]]:
-        yield from generations.entrants(survey, F, 1, _directly)
+        yield from generations.entrants(choice, F, 1, _directly)
         if not U.is_tiny:
             yield from pencils.preconditioned(
                 problem, check, survey.of(U + F) if survey.solver in ("auto", "amg") else None
@@ -117,10 +117,10 @@ def radius(resolvent: Resolvent, F: Operator) -> Radius:
     with np.errstate(all="ignore"), one_blas_thread(F.size):
         reduction = own.reduction
         with suppress(ConvergenceError):
-            found = _raced(own.survey, reduction.reduced[1])
+            found = _raced(own.choice, reduction.reduced[1])
         if found is None and not resolvent.exceeds_radius(1.0):
             raise ConvergenceError("I − U has no non-negative inverse. Check the survival rates.")
-        value, y, z = found or _by_classes(own.survey, reduction.reduced[1])
+        value, y, z = found or _by_classes(own.choice, reduction.reduced[1])
 
     @cache
     def vector(transposed: bool) -> Array:

@@ -12,13 +12,16 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.columns import by_rows
 from bigdemog.operators.operator import Operator
+from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import Davidson, iteration_work
 from bigdemog.solvers.dominant import non_negative
+from bigdemog.solvers.krylov import degree, series, solve_work
 from bigdemog.solvers.method import Candidate, Cost, Products, Solve
 from bigdemog.solvers.multigrid import Hierarchy, Multigrid
 from bigdemog.solvers.race import Entrant, Run, Step, finished, together
@@ -27,7 +30,7 @@ from bigdemog.solvers.survey import Survey
 T = TypeVar("T")
 Apply = Callable[[Array], Array]
 
-_MOST_SHIFTS = 5
+_MOST_SHIFTS, _LIFT = 5, 0.1
 # How far a shift stays above the eigenvalue, as a share of it.
 _MARGIN = 1e-5
 
@@ -36,7 +39,7 @@ _MARGIN = 1e-5
 class Eigenproblem:
     """That of λ or, if `per_generation`, of R₀. The search starts from `start`, and ends at each tolerance in turn."""
 
-    survey: Survey
+    choice: Choice
     F: Operator
     per_generation: bool
     start: Array
@@ -50,11 +53,19 @@ class Eigenproblem:
         image += F(x)
         return (image, identity(x)) if identity else (image,)
 
+    @property
+    def terms(self) -> int:
+        """The products in an iteration that has no preconditioner."""
+        return degree(self.choice.operator.work + self.F.work, iteration_work(len(self.start)))
+
+    def step_work(self, cost: Cost) -> float:
+        """The work of an iteration's products and preconditioner."""
+        return cost.solve + (self.choice.operator.work + self.F.work) * (1 if cost.solve else self.terms)
+
     def work(self, cost: Cost) -> float:
         """An estimate for the whole search."""
-        each = self.survey.operator.work + self.F.work + cost.solve + iteration_work(len(self.start))
-        shifts = 1 if self.per_generation else 2
-        return cost.setup + shifts * cost.shift + 2 * (cost.iterations + (15 if cost.solve else 0)) * each
+        each, shifts = self.step_work(cost) + iteration_work(len(self.start)), 1 if self.per_generation else 2
+        return cost.setup + shifts * cost.shift + 2 * (cost.iterations + (20 if cost.solve else 5)) * each
 
 
 #: From the two vectors and the method's name to a checked answer. It raises if they are not good enough.
@@ -71,8 +82,7 @@ def _search(
     shift: float | None = None,
 ) -> Run[T]:
     """`inverse` gives the preconditioner for a value near the eigenvalue. That follows it from `shift`, unless None."""
-    U, F, shifts = problem.survey.operator, problem.F, 0
-    work = U.work + F.work + cost.solve
+    U, F, shifts, work = problem.choice.operator, problem.F, 0, problem.step_work(cost)
 
     def search(transposed: bool) -> Davidson:
         parts = partial(U.apply, transposed=transposed), partial(F.apply, transposed=transposed)
@@ -81,9 +91,17 @@ def _search(
     def use(solve: Solve) -> None:
         sides[0].precondition, sides[1].precondition = (lambda r: solve(r, False)), (lambda r: solve(r, True))
 
-    sides = search(False), search(True)
-    if inverse:
-        use(inverse(shift or 1.0))
+    def by_series(r: Array, transposed: bool) -> Array:
+        value = abs(sides[transposed].value) or 1.0
+        if not problem.per_generation:
+            return series(partial(A.apply, transposed=transposed), r, value, problem.terms, lift)
+        return series(
+            lambda x: daxpy(F.apply(x, transposed), U.apply(x, transposed), a=1 / value), r, 1, problem.terms, _LIFT
+        )
+
+    sides, A = (search(False), search(True)), U + F
+    lift = _LIFT * min(sides[0].value, 1.0)
+    use(inverse(shift or 1.0) if inverse else by_series)
     estimate, failure = problem.work(cost._replace(setup=0.0, shift=0.0)) / 2, None
     for tolerance in problem.tolerances:
         run, before = together(*(side.run(tolerance, estimate) for side in sides), work), sides[0].value
@@ -110,26 +128,30 @@ def _search(
 
 
 def by_products(problem: Eigenproblem, check: Check[T]) -> Entrant[T]:
+    """The search is taken to need as many iterations as a solve with U does on products."""
     name = "Davidson's method on products" if problem.per_generation else "Arnoldi's method on products"
-    search = partial(_search, problem, check, name, Products.cost, (problem.start, problem.start))
-    return Entrant(problem.work(Products.cost), search)
+    cost, known = Products.cost, None if problem.choice.operator.is_tiny else problem.choice.rehearsal
+    if known:
+        cost = cost._replace(
+            iterations=int(cost.iterations * known.by_products / solve_work(problem.choice.operator, cost))
+        )
+    return Entrant(problem.work(cost), partial(_search, problem, check, name, cost, (problem.start, problem.start)))
 
 
 def _with_inverse_of_U(problem: Eigenproblem, check: Check[T], candidate: Candidate) -> Run[T]:
-    method = candidate.method
-    yield Step(candidate.cost.setup, problem.work(method.cost))
-    largest = float(problem.survey.operator.column_grid.max())
-    shift = None if problem.per_generation else 1.0 if largest < 1 - 1e-9 else 1.001 * largest
+    method, cost = candidate.method, candidate.known_cost
+    yield Step(candidate.cost.setup, problem.work(cost))
+    shift = None if problem.per_generation else problem.choice.safe_shift
     # One step spreads the start over the life cycle.
     solve, name = method.at(shift or 1.0), f"Davidson's method with {method.description}"
     right, left = (np.abs(solve(problem.F.apply(problem.start, side), side)) for side in (False, True))
     starts = (right, left) if right.any() and left.any() else (problem.start, problem.start)
-    return (yield from _search(problem, check, name, method.cost, starts, method.at, shift))
+    return (yield from _search(problem, check, name, cost, starts, method.at, shift))
 
 
 def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy, whole: Multigrid) -> Run[T]:
     """The eigenvalue and vectors of the coarsest grid are the start."""
-    operators = [problem.survey.operator, problem.F]
+    operators = [problem.choice.operator, problem.F]
     matrices = [*(hierarchy.coarsened(each)[-1] for each in operators), hierarchy.identities[-1]]
     searches = []
     for transposed in (False, True):
@@ -149,10 +171,11 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
 
 def preconditioned(problem: Eigenproblem, check: Check[T], of_sum: Survey | None) -> Iterator[Entrant[T]]:
     """With each method for U, and with multigrid for U + F if its survey is given and finds a grid."""
-    survey = problem.survey
-    for candidate in survey.candidates:
+    survey, axes = problem.choice.survey, of_sum.grid_axes if of_sum else None
+    candidates = [each for each in problem.choice.for_eigenproblems() if each.cost.solve]
+    for candidate in (each for each in candidates if axes is None or each.cost.exact):
         yield Entrant(problem.work(candidate.cost), partial(_with_inverse_of_U, problem, check, candidate))
-    if of_sum and (axes := of_sum.grid_axes) is not None:
+    if of_sum and axes is not None:
         hierarchy = (survey if axes else of_sum).hierarchy(axes)
         whole = Multigrid(hierarchy, [survey.operator, problem.F])
         # It also speeds the mixing of generations, which the methods for U leave as slow as it is.

@@ -17,6 +17,7 @@ from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY, compressed, submatrix
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import one_blas_thread
+from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.irreducible import class_pair
 from bigdemog.solvers.pair import Pair
 from bigdemog.solvers.resolvent import Resolvent
@@ -52,9 +53,9 @@ class Perron:
 class _Classes:
     """The classes of U + F, with a cheap bound on the root of each, and its exact pair on demand."""
 
-    def __init__(self, survey: Survey, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False) -> None:
-        U, F = survey.operator.expanded, F.expanded
-        self._survey, self._F, self._labels = survey, F, labels
+    def __init__(self, choice: Choice, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False) -> None:
+        U, F = choice.operator.expanded, F.expanded
+        self._survey, self._F, self._labels = choice.survey, F, labels
         self._class_pair = partial(class_pair, use_arpack=use_arpack, delicate=delicate)
         A = U + F
         cyclic = np.flatnonzero(labels >= 0)
@@ -114,10 +115,10 @@ class _Classes:
         if self._assembled[label]:
             index = np.searchsorted(self._states, members)
             U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
-            return self._class_pair(Survey(U), F, np.ones(len(members), bool), renews)
+            return self._class_pair(Choice(Survey(U)), F, np.ones(len(members), bool), renews)
         mask = self._labels == label
         survey = Survey(self._survey.operator.leaving(mask), self._survey.solver, self._survey.names)
-        pair = self._class_pair(survey, self._F.leaving(mask), mask, renews)
+        pair = self._class_pair(Choice(survey), self._F.leaving(mask), mask, renews)
         return replace(pair, right=pair.right[members], left=pair.left[members])
 
     def leaders(self, among: Array) -> list[int]:
@@ -173,7 +174,7 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
     own = resolvent.along_with(F)
     with np.errstate(all="ignore"), one_blas_thread(F.size):
         reduction = own.reduction
-        found = reduced_perron(own.survey, reduction.reduced[1], use_arpack)
+        found = reduced_perron(own.choice, reduction.reduced[1], use_arpack)
         A = resolvent.operator + F
         slack = reduction.rounding + sum(getattr(factor, "error", 0) for term in A.terms for factor in term.factors)
         found = replace(found, bounds=(found.bounds[0] * (1 - slack), found.bounds[1] * (1 + slack)))
@@ -190,22 +191,22 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
     return replace(found, right=w, left=v, states=states, method=own.described(found.method))
 
 
-def reduced_perron(survey: Survey, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
-    """The same for operators that are taken as they are, where U is the operator of `survey`."""
+def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
+    """The same for operators that are taken as they are, where U is the operator of `choice`."""
     F = F if F.column_grid.any() else Operator(F.shape, [])
-    A = survey.operator + F
+    A, survey = choice.operator + F, choice.survey
     labels = graph.classes(A)
     if labels.max() < 0:
         return _nilpotent(A)
     cyclic = labels >= 0
     if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
         renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
-        pair = class_pair(survey, F, cyclic, renews, use_arpack, delicate)
+        pair = class_pair(choice, F, cyclic, renews, use_arpack, delicate)
         w = pair.right / pair.right.sum()
         v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
         return Perron(pair.value, w, v, bounds, pair.method, cyclic, renews, pair.value * renews)
 
-    classes = _Classes(survey, F, labels, use_arpack, delicate)
+    classes = _Classes(choice, F, labels, use_arpack, delicate)
     leaders = classes.leaders(np.arange(len(classes.sizes)))
     value = max(classes.pair(label).value for label in leaders)
     extend = _Extension(Resolvent(survey.operator, survey.solver, survey.names), F, np.isin(labels, leaders), value)
@@ -236,10 +237,10 @@ def reduced_perron(survey: Survey, F: Operator, use_arpack: bool = False, delica
     )
 
 
-def renewing_root(survey: Survey, F: Operator) -> tuple[float, float]:
+def renewing_root(choice: Choice, F: Operator) -> tuple[float, float]:
     """The largest root among the classes with a cycle through F, and its elasticity to F; zeros if there is none."""
-    labels = graph.classes(survey.operator + F)
-    classes = _Classes(survey, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
+    labels = graph.classes(choice.operator + F)
+    classes = _Classes(choice, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
     if classes is None or not classes.renews.any():
         return 0.0, 0.0
     label = classes.leaders(np.flatnonzero(classes.renews))[0]

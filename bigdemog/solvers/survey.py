@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from math import inf, prod
 
@@ -20,7 +20,7 @@ from bigdemog.solvers.band import BandLU
 from bigdemog.solvers.coarse import Averaged, CoarseCorrection, mixes_quickly
 from bigdemog.solvers.krylov import solve_work
 from bigdemog.solvers.lu import DenseLU, SparseLU
-from bigdemog.solvers.method import Candidate, Cost, Method, Products
+from bigdemog.solvers.method import Approximate, Candidate, Cost, Method, Products
 from bigdemog.solvers.multigrid import Hierarchy, Multigrid
 from bigdemog.solvers.substitution import Levels, Substitution, levels
 
@@ -37,8 +37,16 @@ def total_work(operator: Operator, cost: Cost) -> float:
 class Survey:
     """The candidates for one operator: all of them for the solver "auto", and else those of the kind named."""
 
-    def __init__(self, operator: Operator, solver: str = "auto", names: Sequence[str] = ()) -> None:
-        self.operator, self.solver = operator, solver
+    def __init__(
+        self,
+        operator: Operator,
+        solver: str = "auto",
+        names: Sequence[str] = (),
+        of_part: Callable[[], list[Candidate]] = list,
+    ) -> None:
+        """`of_part` gives the candidates for a part of the operator, which serve it as preconditioners."""
+        self.operator, self.solver, self._of_part = operator, solver, of_part
+        self.products = Candidate.of(Products())
         self.names = names or [f"axis {axis}" for axis in range(len(operator.shape))]
         self._long = [axis for axis, n in enumerate(operator.shape) if n > 1]
         self._hierarchies: dict[tuple[int, ...], Hierarchy] = {}
@@ -60,6 +68,7 @@ class Survey:
             found = self._factorisations
             if not self.operator.is_tiny:
                 found = [*found, *self._substitutions, *self._coarse_corrections, *self._multigrids]
+                found += [Approximate.of(each) for each in self._of_part() if each.cost.solve]
             return [each for each in found if each.cost.shift < inf]
         if self.solver == "substitution":
             if not self._substitutions:
@@ -79,9 +88,15 @@ class Survey:
 
     def cheapest(self, exact: bool | None = None) -> Candidate:
         """The candidate with the least estimated work, among the exact ones or the others if that is said."""
-        found = [*self.candidates, *([Candidate.of(Products())] if self.allows_products else [])]
+        found = [*self.candidates, *([self.products] if self.allows_products else [])]
         suitable = [each for each in found if exact in (None, each.cost.exact)]
-        return min(suitable or found, key=lambda each: total_work(self.operator, each.cost))
+        best = min(suitable or found, key=lambda each: total_work(self.operator, each.cost))
+        # What the blocks of a substitution cost is known only once it has been cut up.
+        return (
+            Candidate.of(best.method)
+            if self.solver == "auto" and best in vars(self).get("_substitutions", ())
+            else best
+        )
 
     @cached_property
     def marginals(self) -> dict[int, Sparse]:
@@ -124,6 +139,8 @@ class Survey:
             # Only the matrix itself can show more, so the estimate is that for the narrowest band it could have.
             cost = BandLU.cost_of(size, operator.entries + size, operator.entries**2 / size / 4)
         setup = 400 * CALL + 2 * ASSEMBLE * (operator.entries + size)
+        if dense and size * size <= 4 * operator.entries:
+            return dense
         return [*dense, Candidate(cost._replace(setup=setup), self._factorisation)]
 
     def _factorisation(self) -> Method:
@@ -155,7 +172,9 @@ class Survey:
             marginal = self.marginals[axis] if axis in self.marginals else operator.marginal(axis)
             # With more levels than this, the calls alone cost more than a sparse factorisation.
             if groups := levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (30 * CALL)):
-                found.append(Levels(operator, axis, marginal, groups))
+                # One level that is nearly the whole axis leaves the problem as large as it was.
+                if named or max(map(len, groups)) <= 0.6 * operator.shape[axis]:
+                    found.append(Levels(operator, axis, marginal, groups))
         if not found:
             return []
         best = min(found, key=lambda each: (each.staying, each.cost.solve))
@@ -164,7 +183,7 @@ class Survey:
             def build() -> Method:
                 return Substitution(best, lambda block: self.of(block).cheapest(exact), self.names[best.axis])
 
-            return Candidate(best.cost._replace(iterations=0 if exact else 10), build)
+            return Candidate(best.cost._replace(iterations=0 if exact else 40), build)
 
         return [candidate(True), candidate(False)] if best.staying else [candidate(True)]
 
@@ -184,7 +203,7 @@ class Survey:
             coarse = self.of(averaged.operator).cheapest(exact=True)
             return CoarseCorrection(averaged, coarse, " and ".join(self.names[axis] for axis in quick))
 
-        return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 25), build)]
+        return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 60), build)]
 
     @cached_property
     def grid_axes(self) -> tuple[int, ...] | None:

@@ -1,0 +1,119 @@
+"""The method that solves with σI − U: the winner of a race among the candidates of the survey.
+
+The race is run on the expected lengths of life, (I − U′)⁻¹ 1, which nearly every analysis needs. So the choice does not
+depend on which solve is asked for first, and the eigenproblems learn from it what solves cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.errors import ConvergenceError, TooLargeError
+from bigdemog.solvers.krylov import TIGHT, Solver, solve_work
+from bigdemog.solvers.method import Candidate, Cost
+from bigdemog.solvers.race import Entrant, Run, Step, race, repeated
+from bigdemog.solvers.survey import SOLVES, Survey
+
+# A checked iterative solve resolves entries this far below its largest.
+_DEPTH = 1e-35
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The solution; the method that found it, with its cost as measured; and the work of a solve on products alone."""
+
+    x: Array
+    winner: Candidate
+    by_products: float
+
+
+class Choice:
+    """Solves for one survey. Without `rehearse`, the first solve that is asked for chooses the method."""
+
+    def __init__(self, survey: Survey, rehearse: bool = True) -> None:
+        self.survey, self.operator, self._rehearse = survey, survey.operator, rehearse
+        self._holder: Candidate | None = None
+        largest = float(self.operator.column_grid.max())
+        #: A shift that is above the spectral radius: 1, unless there is a state in which no one dies.
+        self.safe_shift = 1.0 if largest < 1 - 1e-9 else largest * (1 + 1e-4)
+
+    @cached_property
+    def rehearsal(self) -> Outcome | None:
+        """The race on the lengths of life. None if every method failed."""
+        try:
+            return self._race(np.ones(self.operator.size), self.safe_shift, True, TIGHT, False)
+        except (ConvergenceError, TooLargeError):
+            return None
+
+    @property
+    def holder(self) -> Candidate:
+        """The method that solves at present. It changes only if it fails, or falls far behind its own record."""
+        if self._holder is None and self.operator.is_tiny and self.survey.solver == "auto":
+            self._holder = self.survey.cheapest()
+        if self._holder is None and self._rehearse and self.rehearsal:
+            self._holder = self.rehearsal.winner
+        return self._holder or self.survey.cheapest()
+
+    def solve(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Array:
+        """If `sharp`, the small entries of the solution are accurate too."""
+        if self._rehearse and self.holder and (known := vars(self).get("rehearsal")):
+            # The lengths of life are all at least 1, so they have no small entries.
+            if transposed and shift == self.safe_shift and abs(b[0] - 1) < 3e-14 > np.abs(b - 1).max():
+                return np.array(known.x)
+        if self._holder and self._holder.cost.exact:
+            return self._holder.method.at(shift)(b, transposed)
+        outcome = self._race(b, shift, transposed, tolerance, sharp)
+        if not self._holder or outcome.winner.method is not self._holder.method:
+            self._holder = outcome.winner
+        return outcome.x
+
+    def _race(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Outcome:
+        operator, survey, holder = self.operator, self.survey, self._holder
+        solves, by_products = 1 if holder else SOLVES, [solve_work(operator, survey.products.cost)]
+
+        def work(cost: Cost) -> float:
+            return cost.setup + cost.shift + solves * solve_work(operator, cost)
+
+        def run(candidate: Candidate) -> Run[Outcome]:
+            solver = Solver(operator, candidate.method)
+            if candidate is not holder:
+                yield Step(candidate.cost.setup, work(solver.method.cost))
+            steps, spent = solver.estimate(b, shift, transposed, tolerance), 0.0
+            try:
+                while True:
+                    spent += (step := next(steps)).spent
+                    if candidate is survey.products:
+                        by_products[0] = spent + step.left
+                    yield Step(step.spent, step.left + (solves - 1) * (spent + step.left))
+            except StopIteration as end:
+                x = end.value
+            if sharp:
+                x = yield from repeated(
+                    solver.sharpened(b, x, shift, transposed, lambda x: _DEPTH * np.abs(x).max()), 0
+                )
+            return Outcome(x, Candidate(solver.measured(spent), lambda: solver.method), by_products[0])
+
+        def entrants(candidates: Sequence[Candidate]) -> Iterator[Entrant[Outcome]]:
+            return (Entrant(work(each.cost), partial(run, each)) for each in candidates)
+
+        products = [survey.products] if survey.allows_products else []
+        if holder:
+            later = max(survey.work, 4 * work(holder.cost))
+            return race(
+                [Entrant(0.0, partial(run, holder))], (later, lambda: entrants([*products, *survey.candidates]))
+            )
+        return race(entrants(products), (survey.work, lambda: entrants(survey.candidates)))
+
+    def for_eigenproblems(self) -> list[Candidate]:
+        """The winner of the rehearsal, and the exact methods. It is the same whatever has been solved since."""
+        known = None if self.operator.is_tiny else self.rehearsal
+        if known is None:
+            return [*self.survey.candidates, *([self.survey.products] if self.survey.allows_products else [])]
+        if known.winner.cost.exact:
+            return [known.winner]
+        return [known.winner, *(each for each in self.survey.candidates if each.cost.exact)]
