@@ -64,11 +64,16 @@ def hyper(ages: int, n: int, k: int) -> Spec:
     return Spec(
         {"a": ("ages", ages), "e": ("chain", chain, weather), "z": size},
         (
-            lambda a, e, z: expit(1 + 0.4 * z + 0.5 * e) * np.exp(-0.00002 * a**2),
-            {"z": (lambda e, z: 0.6 + 0.92 * z + 0.1 * e, 0.1)},
+            lambda a, e, z, s0, s1, s2, ageing: expit(s0 + s1 * z + s2 * e) * np.exp(-ageing * a**2),
+            {"z": (lambda e, z, g0, g1, g2: g0 + g1 * z + g2 * e, lambda spread: spread)},
         ),
-        (lambda a, e, z: 0.25 * np.exp(-3 + 0.4 * z + 0.3 * e) * (a >= 15), {"z": (1, 0.3)}),
+        (lambda a, e, z, f0, f1, f2: 0.25 * np.exp(f0 + f1 * z + f2 * e) * (a >= 15), {"z": (1, 0.3)}),
         {"a": np.eye(ages)[0], "e": stationary(chain), "z": _bell(size, 1, 0.3)},
+        {
+            **{"s0": 1, "s1": 0.4, "s2": 0.5, "ageing": 0.00002},
+            **{"g0": 0.6, "g1": 0.92, "g2": 0.1, "spread": 0.1},
+            **{"f0": -3, "f1": 0.4, "f2": 0.3},
+        },
     )
 
 

@@ -42,7 +42,7 @@ class Blocks:
 def factors(spec: Spec, kernel: KernelSpec, births: bool) -> tuple[Array, list[Blocks]]:
     """A kernel's rate, and its moves in order."""
     names, shape, nodes = list(spec.axes), spec.shape, [values(*axis) for axis in spec.axes.values()]
-    grids, moves, steps = dict(zip(names, np.ix_(*nodes), strict=True)), dict(kernel[1]), []
+    grids, moves, steps = {**dict(zip(names, np.ix_(*nodes), strict=True)), **spec.parameters}, dict(kernel[1]), []
 
     def at(f: Any) -> Array:
         found = f(**{name: grids[name] for name in inspect.signature(f).parameters}) if callable(f) else f

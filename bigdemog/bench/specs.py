@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class Spec:
     survival: KernelSpec
     reproduction: KernelSpec
     start: Mapping[str, Array] | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,8 +44,6 @@ def values(kind: str, *rest: Any) -> Array:
 
 def function_of(names: list[str], body: Callable[..., Any]) -> Callable[..., Any]:
     """A function whose arguments are `names`, which it hands on to `body` by name."""
-    import inspect
-
     def function(**given: Any) -> Any:
         return body(**given)
 

@@ -47,7 +47,8 @@ def model_of(spec: Spec) -> bd.Model:
         return bd.Kernel(given[0], **moves)
 
     axes = {name: kinds[kind](*rest) for name, (kind, *rest) in spec.axes.items()}
-    return bd.Model(axes, survival=kernel(spec.survival), reproduction=kernel(spec.reproduction))
+    kernels = kernel(spec.survival), kernel(spec.reproduction)
+    return bd.Model(axes, survival=kernels[0], reproduction=kernels[1], parameters=spec.parameters)
 
 
 def build(case: str) -> Workload:
