@@ -19,10 +19,11 @@ def as_if_large(monkeypatch):
         "operators.layouts.DENSE_ENTRIES",
         "solvers.irreducible.TINY",
         "operators.work.COMPILE_FROM",
-        "solvers.perron._MOST_ASSEMBLED",
+        "solvers.classes._MOST_ASSEMBLED",
     ):
         monkeypatch.setattr(f"bigdemog.{name}", 0)
-    monkeypatch.setattr("bigdemog.solvers.perron.TINY", 1)
+    for name in ("perron", "classes"):
+        monkeypatch.setattr(f"bigdemog.solvers.{name}.TINY", 1)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -44,6 +44,7 @@ def values(kind: str, *rest: Any) -> Array:
 
 def function_of(names: list[str], body: Callable[..., Any]) -> Callable[..., Any]:
     """A function whose arguments are `names`, which it hands on to `body` by name."""
+
     def function(**given: Any) -> Any:
         return body(**given)
 

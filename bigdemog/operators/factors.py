@@ -7,7 +7,7 @@ A factor acts on an array with one dimension per axis. It stores only the axes t
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import TypeAlias
 
@@ -50,8 +50,11 @@ class Scale:
         """The mean number of entries in a column."""
         return float(np.count_nonzero(self.values) / self.values.size)
 
-    def result_shape(self, shape: Shape) -> Shape:
+    def result_shape(self, shape: Shape, transposed: bool = False) -> Shape:
         return shape
+
+    def product(self, shape: Shape, transposed: bool) -> Callable[[Array], Array]:
+        return partial(np.multiply, self.values)
 
     def work(self, shape: Shape) -> float:
         return CALL + 2 * STREAM * prod(shape)
@@ -161,8 +164,11 @@ class Move:
                 by_columns[np.repeat(origins, np.diff(stored.indptr)) + stored.indices % after] = stored.data
         return by_columns.reshape(self.blocks, before, after).transpose(0, 2, 1)
 
-    def result_shape(self, shape: Shape) -> Shape:
-        return tuple(self.lengths[axis][0] if axis in self.lengths else n for axis, n in enumerate(shape))
+    def result_shape(self, shape: Shape, transposed: bool = False) -> Shape:
+        result = list(shape)
+        for axis, lengths in self.lengths.items():
+            result[axis] = lengths[transposed]
+        return tuple(result)
 
     def as_move(self) -> Move:
         return self
@@ -176,12 +182,14 @@ class Move:
         """The work of one product with an array of this shape."""
         return self._layout(shape).work
 
+    def product(self, shape: Shape, transposed: bool) -> Callable[[Array], Array]:
+        """The function that multiplies arrays of this shape."""
+        if (key := (shape, transposed)) not in self._products:
+            self._products[key] = self._layout(self.result_shape(shape, True)).product(self, shape, transposed)
+        return self._products[key]
+
     def apply(self, x: Array, transposed: bool = False) -> Array:
-        product = self._products.get(key := (x.shape, transposed))
-        if product is None:
-            shape = tuple(self.lengths[axis][1] if axis in self.lengths else n for axis, n in enumerate(x.shape))
-            product = self._products[key] = self._layout(shape).product(self, x.shape, transposed)
-        return product(x)
+        return self.product(x.shape, transposed)(x)
 
     def on_columns(self, values: Array, ndim: int) -> Array:
         """One value per column of the matrix, as an array that broadcasts over the axes."""

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bigdemog.arrays import Array, Shape, frozen
+from bigdemog.arrays import Array, Shape
 from bigdemog.operators import loops, work
 from bigdemog.operators.columns import by_rows
 from bigdemog.operators.work import CALL, INDEXED, MULTIPLY, READ, STREAM
@@ -98,10 +98,6 @@ def _work(layout: Layout) -> float:
     return layout.work
 
 
-def _result_shape(move: Move, shape: Shape, transposed: bool) -> Shape:
-    return tuple(move.lengths[axis][transposed] if axis in move.lengths else n for axis, n in enumerate(shape))
-
-
 def _by_broadcasting(move: Move, shape: Shape, transposed: bool) -> Multiply:
     """For a move from one state, whose product is a scaling."""
     if transposed:
@@ -146,7 +142,7 @@ def _by_panels(move: Move, shape: Shape, transposed: bool) -> Multiply:
 
 def _by_blas(move: Move, shape: Shape, transposed: bool, panels: list[Panel]) -> Multiply:
     """Multiply where the array lies, if the moved axis or a run of free ones comes last. Otherwise copy it first."""
-    result = _result_shape(move, shape, transposed)
+    result = move.result_shape(shape, transposed)
     long = [axis for axis in range(len(shape)) if shape[axis] > 1 or axis in move.axes]
     kind_of = {axis: "moved" if axis in move.axes else "given" if axis in move.given else "free" for axis in long}
     runs = [(kind, list(axes)) for kind, axes in groupby(long, kind_of.get)]
@@ -156,7 +152,11 @@ def _by_blas(move: Move, shape: Shape, transposed: bool, panels: list[Panel]) ->
     if not in_order or kinds[-1] == "given":
         return _turned(move, shape, result, panels)
     if "free" not in kinds:
-        kinds, before, after = ["free", *kinds], [1, *before], [1, *after]
+        kinds, before, after = (
+            [*kinds[:-1], "free", "moved"],
+            [*before[:-1], 1, before[-1]],
+            [*after[:-1], 1, after[-1]],
+        )
     moved, free = kinds.index("moved"), [place for place, kind in enumerate(kinds) if kind == "free"]
     on_the_right = kinds[-1] == "moved"
     inner = [max(free, key=before.__getitem__), moved] if on_the_right else [moved, free[-1]]
@@ -165,6 +165,13 @@ def _by_blas(move: Move, shape: Shape, transposed: bool, panels: list[Panel]) ->
     stacks = [(into, out_of, blocks.reshape(*batch, *blocks.shape[1:])) for into, out_of, blocks in panels]
     if on_the_right:
         stacks = [(into, out_of, blocks.swapaxes(-1, -2)) for into, out_of, blocks in stacks]
+
+    if len(stacks) == 1 and order == tuple(range(len(order))) and stacks[0][:2] == (slice(None), slice(None)):
+        whole = stacks[0][2]
+        multiply = np.matmul if outer else np.dot
+        if on_the_right:
+            return lambda x: multiply(x.reshape(before), whole).reshape(result)
+        return lambda x: multiply(whole, x.reshape(before)).reshape(result)
 
     def product(x: Array) -> Array:
         y = np.empty(after)
@@ -196,7 +203,7 @@ def _turned(move: Move, shape: Shape, result: Shape, panels: list[Panel]) -> Mul
 
 def _by_scipy(move: Move, shape: Shape, transposed: bool) -> Multiply:
     matrix, (order, back) = by_rows(move.matrix) if transposed else move.matrix, orders(move.involved, len(shape))
-    turned = [_result_shape(move, shape, transposed)[axis] for axis in order]
+    turned = [move.result_shape(shape, transposed)[axis] for axis in order]
 
     def product(x: Array) -> Array:
         columns = x.transpose(order).reshape(matrix.shape[1], -1)
@@ -212,14 +219,17 @@ def _by_loop(move: Move, shape: Shape, transposed: bool, loop: Callable[..., Non
     others = [axis for axis in range(len(shape)) if axis not in move.involved]
     leading, trailing = [axis for axis in others if axis < last], [axis for axis in others if axis >= last]
     order = (*leading, *move.involved, *trailing)
-    back, turned = orders(order, len(shape))[1], [_result_shape(move, shape, transposed)[axis] for axis in order]
+    back, turned = orders(order, len(shape))[1], [move.result_shape(shape, transposed)[axis] for axis in order]
     flat = (prod(shape[axis] for axis in leading), -1, prod(shape[axis] for axis in trailing))[: 2 + inner]
 
+    in_order = back == order == tuple(range(len(shape)))
+
     def product(x: Array) -> Array:
-        y = np.zeros(turned)
+        y, source = np.zeros(turned), np.ascontiguousarray(x if in_order else x.transpose(order), float).reshape(flat)
         # Always read-only, so that each loop is compiled for one signature.
-        loop(frozen(np.ascontiguousarray(x.transpose(order), float).reshape(flat)), y.reshape(flat), transposed)
-        return y.transpose(back)
+        source.setflags(False)
+        loop(source, y.reshape(flat), transposed)
+        return y if in_order else y.transpose(back)
 
     return product
 

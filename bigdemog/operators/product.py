@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from math import prod
 
@@ -20,6 +20,7 @@ class Product:
     def __init__(self, shape: Shape, factors: Iterable[Factor]) -> None:
         self.factors = tuple(factors)
         self.shapes = [shape]
+        self._calls: dict[tuple[Shape, bool], list[Callable[[Array], Array]]] = {}
         for factor in self.factors:
             self.shapes.append(factor.result_shape(self.shapes[-1]))
 
@@ -29,9 +30,17 @@ class Product:
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         """The product, or its transpose, times an array. The result may be `x` itself."""
-        factors = self.expanded.factors
-        for factor in reversed(factors) if transposed else factors:
-            x = factor.apply(x, transposed)
+        calls = self._calls.get(key := (x.shape, transposed))
+        if calls is None:
+            calls, shape, factors = [], x.shape, self.expanded.factors
+            for factor in reversed(factors) if transposed else factors:
+                calls.append(factor.product(shape, transposed))
+                shape = factor.result_shape(shape, transposed)
+                if isinstance(factor, Scale) and any(shape[axis] == 1 for axis in factor.given):
+                    shape = np.broadcast_shapes(shape, factor.values.shape)
+            self._calls[key] = calls
+        for call in calls:
+            x = call(x)
         return x
 
     @cached_property

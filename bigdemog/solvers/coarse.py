@@ -63,7 +63,7 @@ class CoarseCorrection(Method):
     def __init__(self, averaged: Averaged, coarse: Candidate, names: str) -> None:
         self._averaged, self._coarse, self._names = averaged, coarse, names
         own = 10 * CALL + 6 * STREAM * prod(averaged.total.shapes[0])
-        self.cost = Cost(coarse.cost.setup, coarse.cost.shift, coarse.cost.solve + own, 25)
+        self.cost = Cost(coarse.cost.setup, coarse.cost.shift, coarse.cost.solve + own, 20)
 
     @property
     def description(self) -> str:  # type: ignore[override]

@@ -23,7 +23,7 @@ from bigdemog.solvers.race import Progress, Run, Step
 #: x ↦ (B x,), or (B x, C x).
 Pencil = Callable[[Array], tuple[Array, ...]]
 
-_LARGEST_BASIS, _SMALLEST_BASIS = 24, 8
+_LARGEST_BASIS, _SMALLEST_BASIS = 24, 9
 _MOST_PRODUCTS = 20_000
 # Below this relative residual, an iteration that has stopped improving has reached the limit of rounding.
 _NEARLY = 3e-12
@@ -32,6 +32,18 @@ _NEARLY = 3e-12
 def iteration_work(size: int) -> float:
     """The work of an iteration apart from its product."""
     return 1.5 * krylov.iteration_work(size) + 20 * CALL
+
+
+def _rightmost(matrix: Array, count: int) -> tuple[float, Array]:
+    """The rightmost eigenvalue's real part, and a real basis for the eigenvectors of the rightmost few."""
+    if not np.isfinite(matrix).all():
+        raise ConvergenceError("the eigensolver met numbers that are not finite.")
+    real, imaginary, _, vectors, failed = lapack.dgeev(matrix, compute_vl=0)
+    if failed:
+        raise ConvergenceError("LAPACK found no eigenvalues.")
+    # LAPACK gives a complex pair as its real and imaginary parts, which this order keeps side by side.
+    order = np.argsort(-real, kind="stable")
+    return float(real[order[0]]), vectors[:, order[: count + bool(imaginary[order[count - 1]] > 0)]]
 
 
 class Davidson:
@@ -58,15 +70,8 @@ class Davidson:
         small = self._projected[0, :k, :k]
         if len(self._projected) == 2:
             small = lapack.dgesv(self._projected[1, :k, :k], small)[2]
-        if not np.isfinite(small).all():
-            raise ConvergenceError("the eigensolver met numbers that are not finite.")
-        real, imaginary, _, self._ritz, failed = lapack.dgeev(small, compute_vl=0)
-        if failed:
-            raise ConvergenceError("LAPACK found no eigenvalues.")
-        # LAPACK gives a complex pair as its real and imaginary parts, which this order keeps side by side.
-        self._order, self._is_paired = np.argsort(-real, kind="stable"), imaginary > 0
-        self.value, y = float(real[self._order[0]]), self._ritz[:, self._order[0]]
-        self._weights = y = y / np.linalg.norm(y)
+        self.value, vectors = _rightmost(small, 1)
+        self._weights = y = vectors[:, 0] / np.linalg.norm(vectors[:, 0])
         image = y @ self._rows[1, :k]
         self._residual = image - self.value * (y @ self._rows[-1 if len(self._rows) == 3 else 0, :k])
         #: The length of the residual, relative to that of B x.
@@ -77,10 +82,15 @@ class Davidson:
         return np.asarray(self._weights @ self._rows[0, : self._count])
 
     def _restart(self) -> None:
-        """Keep the vectors of the rightmost third of the eigenvalues."""
-        kept = max(2, self._most // 3)
-        kept += bool(self._is_paired[self._order[kept - 1]])
-        k, turn = self._count, np.linalg.qr(self._ritz[:, self._order[:kept]])[0]
+        """Keep the best vector, and with it those that would be slowest to leave it: a third of the basis in all."""
+        k, small = self._count, self._projected[:, : self._count, : self._count]
+        vectors = _rightmost(
+            small[0] - self.value * small[1] if len(small) == 2 else small[0], max(2, self._most // 3)
+        )[1]
+        # The best vector is among them, unless the projection has strayed.
+        turn, triangle = np.linalg.qr(np.column_stack([vectors, self._weights]))
+        kept = vectors.shape[1] + bool(abs(triangle[-1, -1]) > 1e-8)
+        turn = turn[:, :kept]
         for rows in self._rows:
             rows[:kept] = turn.T @ rows[:k]
         self._projected[:, :kept, :kept] = turn.T @ self._projected[:, :k, :k] @ turn
@@ -88,7 +98,7 @@ class Davidson:
 
     def _extend(self, steps: int) -> int:
         """Add up to so many vectors. All but the first follow from the one before, as in Arnoldi's method."""
-        if self._count + min(steps, 3) > self._most > 3:
+        if self._count + min(steps, 3) > self._most >= _SMALLEST_BASIS:
             self._restart()
         known, x, rows = self._count, self._residual, self._rows
         for k in range(known, min(known + steps, self._most)):

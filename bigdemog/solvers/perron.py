@@ -6,27 +6,23 @@ class, and carried to the states downstream (right vector) or upstream (left) by
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from bigdemog.arrays import Array, Sparse
+from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
-from bigdemog.operators.columns import TINY, compressed, submatrix
+from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import one_blas_thread
 from bigdemog.solvers.choice import Choice
+from bigdemog.solvers.classes import Classes
 from bigdemog.solvers.irreducible import class_pair
 from bigdemog.solvers.pair import Pair
 from bigdemog.solvers.resolvent import Resolvent
-from bigdemog.solvers.survey import Survey
-
-# Roots this close cannot be told apart.
-_TIE = 1e-11
-_MANY_CLASSES, _POWER_STEPS = 20, 100
-_MOST_ASSEMBLED = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -48,92 +44,6 @@ class Perron:
     multiplicity: int = 1
     #: Whether one of those leads to another, so that left′right = 0.
     defective: bool = False
-
-
-class _Classes:
-    """The classes of U + F, with a cheap bound on the root of each, and its exact pair on demand."""
-
-    def __init__(self, choice: Choice, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False) -> None:
-        U, F = choice.operator.expanded, F.expanded
-        self._survey, self._F, self._labels = choice.survey, F, labels
-        self._class_pair = partial(class_pair, use_arpack=use_arpack, delicate=delicate)
-        A = U + F
-        cyclic = np.flatnonzero(labels >= 0)
-        self.sizes = sizes = np.bincount(labels[cyclic])
-        self.members = np.split(cyclic[np.argsort(labels[cyclic], kind="stable")], np.cumsum(sizes)[:-1])
-        self._pairs: dict[int, Pair] = {}
-
-        # The smallest classes are assembled, in one go; the rest stay factored.
-        by_size = np.argsort(sizes, kind="stable")
-        self._assembled = np.zeros(len(sizes), bool)
-        self._assembled[by_size] = np.cumsum(sizes[by_size]) * A.entries / A.size <= _MOST_ASSEMBLED
-        self._assembled |= sizes <= TINY
-        self._states = cyclic[self._assembled[labels[cyclic]]]
-        self._within = U_within, F_within = self._inside(U), self._inside(F)
-
-        self.renews = np.zeros(len(sizes), bool)
-        self.renews[labels[self._states[F_within.indices]]] = True
-        sums = U.column_sums + F.column_sums
-        sums[self._states] = U_within.sum(axis=0) + F_within.sum(axis=0)
-        for label in np.flatnonzero(~self._assembled):
-            mask = (labels == label).astype(float)
-            self.renews[label] = mask @ F.apply(mask) > 0
-        self.ceilings = np.zeros(len(sizes))
-        np.maximum.at(self.ceilings, labels[cyclic], sums[cyclic])
-        if len(sizes) > _MANY_CLASSES:
-            self._lower_ceilings((U_within + F_within).T)
-
-    def _lower_ceilings(self, within: Sparse) -> None:
-        """Power steps on all assembled classes at once tighten their bounds, so that few need solving."""
-        labels, x = self._labels[self._states], np.ones(len(self._states))
-        for _ in range(_POWER_STEPS):
-            image = within @ x
-            bounds = np.where(self._assembled, 0.0, np.inf)
-            np.maximum.at(bounds, labels, image / x * (1 + 1e-12))
-            self.ceilings = np.minimum(self.ceilings, bounds)
-            x = np.maximum((x + image / self.ceilings[labels]) / 2, 1e-200)
-
-    def _inside(self, operator: Operator) -> Sparse:
-        """The entries that stay in their class, among the assembled states."""
-        block = submatrix(operator.assemble(self._states), self._states, np.arange(len(self._states)))
-        labels = self._labels[self._states]
-        kept = labels[block.indices] == np.repeat(labels, np.diff(block.indptr))
-        starts = np.concatenate([[0], np.cumsum(kept)])[block.indptr]
-        return compressed(block.data[kept], block.indices[kept], starts, block.shape)
-
-    def pair(self, label: int) -> Pair:
-        """The pair of one class, with vectors over its members."""
-        if label not in self._pairs:
-            self._pairs[label] = self._solve(label)
-        return self._pairs[label]
-
-    def _solve(self, label: int) -> Pair:
-        members, renews = self.members[label], bool(self.renews[label])
-        if len(members) == 1:
-            value, one = float(self.ceilings[label]), np.ones(1)
-            return Pair(value, one, one, value * (1 - 1e-14), value * (1 + 1e-14), "a diagonal entry")
-        if self._assembled[label]:
-            index = np.searchsorted(self._states, members)
-            U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
-            return self._class_pair(Choice(Survey(U)), F, np.ones(len(members), bool), renews)
-        mask = self._labels == label
-        survey = Survey(self._survey.operator.leaving(mask), self._survey.solver, self._survey.names)
-        pair = self._class_pair(Choice(survey), self._F.leaving(mask), mask, renews)
-        return replace(pair, right=pair.right[members], left=pair.left[members])
-
-    def leaders(self, among: Array) -> list[int]:
-        """The classes that share the largest root. Those whose bound is below it are never solved."""
-        best, solved = 0.0, []
-        for label in among[np.argsort(-self.ceilings[among], kind="stable")].tolist():
-            if self.ceilings[label] < best * (1 - _TIE):
-                break
-            best = max(best, self.pair(label).value)
-            solved.append(label)
-        return sorted(label for label in solved if self.pair(label).value >= best * (1 - _TIE))
-
-    def bounds(self) -> tuple[float, float]:
-        """A bracket on the largest root, once `leaders` has been run on all classes."""
-        return max(p.lower for p in self._pairs.values()), max(p.upper for p in self._pairs.values())
 
 
 class _Extension:
@@ -191,6 +101,12 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
     return replace(found, right=w, left=v, states=states, method=own.described(found.method))
 
 
+def _of_one_class(pair: Pair, states: Array, renews: bool) -> Perron:
+    w = pair.right / pair.right.sum()
+    v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
+    return Perron(pair.value, w, v, bounds, pair.method, states, renews, pair.value * renews)
+
+
 def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
     """The same for operators that are taken as they are, where U is the operator of `choice`."""
     F = F if F.column_grid.any() else Operator(F.shape, [])
@@ -201,12 +117,18 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     cyclic = labels >= 0
     if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
         renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
-        pair = class_pair(choice, F, cyclic, renews, use_arpack, delicate)
-        w = pair.right / pair.right.sum()
-        v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
-        return Perron(pair.value, w, v, bounds, pair.method, cyclic, renews, pair.value * renews)
+        return _of_one_class(class_pair(choice, F, cyclic, renews, use_arpack, delicate), cyclic, renews)
 
-    classes = _Classes(choice, F, labels, use_arpack, delicate)
+    classes = Classes(choice, F, labels, use_arpack, delicate)
+    largest = int(classes.sizes.argmax())
+    if 2 * classes.sizes[largest] > classes.sizes.sum() and not classes.assembled[largest] and not delicate:
+        # One large class beside a few small ones nearly always leads. Its vectors are then those of the whole.
+        with suppress(ConvergenceError):
+            states, renews = labels == largest, classes.renews(largest)
+            pair = class_pair(choice, F, states, renews, use_arpack) if renews else None
+            others = np.delete(np.arange(len(classes.sizes)), largest)
+            if pair and not classes.leaders(others, pair.value * (1 - 1e-6)):
+                return _of_one_class(pair, states, renews)
     leaders = classes.leaders(np.arange(len(classes.sizes)))
     value = max(classes.pair(label).value for label in leaders)
     extend = _Extension(Resolvent(survey.operator, survey.solver, survey.names), F, np.isin(labels, leaders), value)
@@ -214,7 +136,7 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     def first_that_extends(candidates: list[int], transposed: bool) -> tuple[int, Array]:
         for label in candidates:
             pair = classes.pair(label)
-            x = extend(classes.members[label], pair.left if transposed else pair.right, transposed)
+            x = extend(classes.members(label), pair.left if transposed else pair.right, transposed)
             if x is not None:
                 return label, x
         raise AssertionError("classes are partially ordered, so one of them is last")
@@ -222,7 +144,7 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     chosen, w = first_that_extends(leaders, False)
     source, v = first_that_extends([chosen, *reversed(leaders)], True)
     w /= w.sum()
-    renewing = classes.leaders(np.flatnonzero(classes.renews))
+    renewing = [chosen] if classes.renews(chosen) else classes.leaders(classes.renewing())
     return Perron(
         value,
         w,
@@ -230,7 +152,7 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
         classes.bounds(),
         classes.pair(chosen).method,
         labels == chosen,
-        bool(classes.renews[chosen]),
+        classes.renews(chosen),
         classes.pair(renewing[0]).value if renewing else 0.0,
         len(leaders),
         defective=source != chosen,
@@ -240,11 +162,11 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
 def renewing_root(choice: Choice, F: Operator) -> tuple[float, float]:
     """The largest root among the classes with a cycle through F, and its elasticity to F; zeros if there is none."""
     labels = graph.classes(choice.operator + F)
-    classes = _Classes(choice, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
-    if classes is None or not classes.renews.any():
+    classes = Classes(choice, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
+    if classes is None or not len(classes.renewing()):
         return 0.0, 0.0
-    label = classes.leaders(np.flatnonzero(classes.renews))[0]
-    pair, members, w = classes.pair(label), classes.members[label], np.zeros(F.size)
+    label = classes.leaders(classes.renewing())[0]
+    pair, members, w = classes.pair(label), classes.members(label), np.zeros(F.size)
     w[members] = pair.right
     return pair.value, float(pair.left @ F.apply(w)[members] / (pair.value * pair.left @ pair.right))
 

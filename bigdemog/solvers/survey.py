@@ -65,7 +65,7 @@ class Survey:
     @cached_property
     def candidates(self) -> list[Candidate]:
         if self.solver == "auto":
-            found = self._factorisations
+            found = self.factorisations
             if not self.operator.is_tiny:
                 found = [*found, *self._substitutions, *self._coarse_corrections, *self._multigrids]
                 found += [Approximate.of(each) for each in self._of_part() if each.cost.solve]
@@ -86,16 +86,24 @@ class Survey:
         matrix = self.operator.assemble()
         return [Candidate.of(SparseLU(matrix) if self.solver == "lu" else self._narrowest_band(matrix))]
 
-    def cheapest(self, exact: bool | None = None) -> Candidate:
-        """The candidate with the least estimated work, among the exact ones or the others if that is said."""
-        found = [*self.candidates, *([self.products] if self.allows_products else [])]
-        suitable = [each for each in found if exact in (None, each.cost.exact)]
-        best = min(suitable or found, key=lambda each: total_work(self.operator, each.cost))
-        # What the blocks of a substitution cost is known only once it has been cut up.
+    def cheapest(self, among: Sequence[Candidate] = ()) -> Candidate:
+        """The candidate with the least estimated work, of those given or else of all."""
+        among = among or [*self.candidates, *([self.products] if self.allows_products else [])]
+        return min(among, key=lambda each: total_work(self.operator, each.cost))
+
+    def direct(self) -> Candidate:
+        """The cheapest factorisation."""
+        return self.cheapest(self.factorisations)
+
+    def cheapest_exact(self) -> Candidate:
+        return self.cheapest([*self.factorisations, *(each for each in self._substitutions if each.cost.exact)])
+
+    def approximate(self) -> Candidate:
+        """The cheapest approximation that does more than products do, if there is one."""
         return (
-            Candidate.of(best.method)
-            if self.solver == "auto" and best in vars(self).get("_substitutions", ())
-            else best
+            self.direct()
+            if self.operator.is_tiny
+            else self.cheapest([*self._multigrids, *self._coarse_corrections] or [self.products])
         )
 
     @cached_property
@@ -122,26 +130,35 @@ class Survey:
             range(len(shape)), key=lambda axis: (sum(reaches[axis]) + 1) / shape[axis] if axis in reaches else 0
         )
 
-    @property
-    def _factorisations(self) -> list[Candidate]:
-        operator, size = self.operator, self.operator.size
-        dense = [Candidate.of(DenseLU(operator))] if size <= _MOST_DENSE else []
-        if operator.is_tiny or 50 * operator.entries > memory.available():
-            return dense
-        if len(self._long) > 1 and self._reaches:
-            outer, *inner = (axis for axis in self._band_order if axis in self._reaches)
-            across = prod(operator.shape[axis] for axis in inner)
-            below, above = ((reach + 0.5) * across for reach in self._reaches[outer])
-            sparse = SparseLU.cost_of(size, operator.entries, across * operator.shape[outer], (below + above) / 2)
+    def _factorisation_cost(self, lengths: dict[int, int], entries: float) -> Cost:
+        """The cost of assembling and factorising, if the operator moved only within parts of these lengths."""
+        size, moved = self.operator.size, [axis for axis in self._band_order if lengths.get(axis, 1) > 1]
+        if 50 * entries > memory.available():
+            return Cost(0.0, inf, inf)
+        if moved:
+            across, length = prod(lengths[axis] for axis in moved[1:]), lengths[moved[0]]
+            below, above = ((min(reach, length / 2) + 0.5) * across for reach in self._reaches[moved[0]])
+            sparse = SparseLU.cost_of(size, entries, across * length, (below + above) / 2)
             band = BandLU.cost_of(size, size * (below + above), size * (below + 25) * above)
-            cost = min(band, sparse, key=partial(total_work, operator))
+            cost = min(band, sparse, key=partial(total_work, self.operator))
+        else:
+            cost = BandLU.cost_of(size, entries + size, 0.0)
+        return cost._replace(setup=400 * CALL + 2 * ASSEMBLE * (entries + size))
+
+    @cached_property
+    def factorisations(self) -> list[Candidate]:
+        operator, size, entries = self.operator, self.operator.size, self.operator.entries
+        dense = [Candidate.of(DenseLU(operator))] if size <= _MOST_DENSE else []
+        if operator.is_tiny or (dense and size * size <= 4 * entries):
+            return dense
+        if len(self._long) > 1 or 50 * entries > memory.available():
+            cost = self._factorisation_cost({axis: operator.shape[axis] for axis in self._reaches}, entries)
         else:
             # Only the matrix itself can show more, so the estimate is that for the narrowest band it could have.
-            cost = BandLU.cost_of(size, operator.entries + size, operator.entries**2 / size / 4)
-        setup = 400 * CALL + 2 * ASSEMBLE * (operator.entries + size)
-        if dense and size * size <= 4 * operator.entries:
-            return dense
-        return [*dense, Candidate(cost._replace(setup=setup), self._factorisation)]
+            cost = BandLU.cost_of(size, entries + size, entries**2 / size / 4)._replace(
+                setup=400 * CALL + ASSEMBLE * entries
+            )
+        return [*dense, Candidate(cost, self._factorisation)]
 
     def _factorisation(self) -> Method:
         matrix = self.operator.assemble()
@@ -179,13 +196,20 @@ class Survey:
             return []
         best = min(found, key=lambda each: (each.staying, each.cost.solve))
 
-        def candidate(exact: bool) -> Candidate:
-            def build() -> Method:
-                return Substitution(best, lambda block: self.of(block).cheapest(exact), self.names[best.axis])
+        def candidate(cost: Cost, method_for: Callable[[Survey], Candidate]) -> Candidate:
+            name = self.names[best.axis]
+            return Candidate(cost, lambda: Substitution(best, lambda block: method_for(self.of(block)), name))
 
-            return Candidate(best.cost._replace(iterations=0 if exact else 40), build)
-
-        return [candidate(True), candidate(False)] if best.staying else [candidate(True)]
+        if not best.staying:
+            return [candidate(best.cost, Survey.direct)]
+        lengths = {axis: operator.shape[axis] for axis in self._reaches} | {best.axis: max(map(len, best.groups))}
+        blocks = self._factorisation_cost(lengths, operator.entries / 2)
+        exact = Cost(*(own + best.staying * more for own, more in zip(best.cost[:3], blocks[:3], strict=True)))
+        # Sweeps help only where most levels are left at once, as with an open last age.
+        approximate = (
+            [candidate(best.cost._replace(iterations=30), Survey.approximate)] if best.staying < 0.5 or named else []
+        )
+        return [candidate(exact, Survey.direct), *approximate]
 
     @cached_property
     def _coarse_corrections(self) -> list[Candidate]:
@@ -200,7 +224,7 @@ class Survey:
 
         def build() -> Method:
             averaged = Averaged(self.operator, quick, self.marginals)
-            coarse = self.of(averaged.operator).cheapest(exact=True)
+            coarse = self.of(averaged.operator).cheapest_exact()
             return CoarseCorrection(averaged, coarse, " and ".join(self.names[axis] for axis in quick))
 
         return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 60), build)]
