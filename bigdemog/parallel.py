@@ -18,7 +18,7 @@ from bigdemog.errors import InputError
 
 S = TypeVar("S")
 T = TypeVar("T")
-_THREADS_FROM, _BLAS_THREADS_FROM = 300_000, 100
+_THREADS_FROM, _BLAS_THREADS_FROM = 800_000, 100
 
 
 def spread(

@@ -88,7 +88,7 @@ class Choice:
                 while True:
                     spent += (step := next(steps)).spent
                     if candidate is survey.products:
-                        by_products[0] = spent + step.left
+                        by_products[0] = spent + step.left * (2 if step.left >= spent else 1)
                     yield Step(step.spent, step.left + (solves - 1) * (spent + step.left))
             except StopIteration as end:
                 x = end.value

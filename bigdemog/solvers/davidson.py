@@ -12,6 +12,7 @@ from math import inf
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import dasum
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
@@ -24,7 +25,7 @@ from bigdemog.solvers.race import Progress, Run, Step
 Pencil = Callable[[Array], tuple[Array, ...]]
 
 _LARGEST_BASIS, _SMALLEST_BASIS = 24, 9
-_MOST_PRODUCTS = 20_000
+_MOST_PRODUCTS, _TRIED = 20_000, 4
 # Below this relative residual, an iteration that has stopped improving has reached the limit of rounding.
 _NEARLY = 3e-12
 
@@ -34,8 +35,8 @@ def iteration_work(size: int) -> float:
     return 1.5 * krylov.iteration_work(size) + 20 * CALL
 
 
-def _rightmost(matrix: Array, count: int) -> tuple[float, Array]:
-    """The rightmost eigenvalue's real part, and a real basis for the eigenvectors of the rightmost few."""
+def _rightmost(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The real parts of the rightmost few eigenvalues, and a real basis for their vectors."""
     if not np.isfinite(matrix).all():
         raise ConvergenceError("the eigensolver met numbers that are not finite.")
     real, imaginary, _, vectors, failed = lapack.dgeev(matrix, compute_vl=0)
@@ -43,7 +44,8 @@ def _rightmost(matrix: Array, count: int) -> tuple[float, Array]:
         raise ConvergenceError("LAPACK found no eigenvalues.")
     # LAPACK gives a complex pair as its real and imaginary parts, which this order keeps side by side.
     order = np.argsort(-real, kind="stable")
-    return float(real[order[0]]), vectors[:, order[: count + bool(imaginary[order[count - 1]] > 0)]]
+    order = order[: count + bool(imaginary[order[count - 1]] > 0)]
+    return real[order], vectors[:, order]
 
 
 class Davidson:
@@ -70,16 +72,18 @@ class Davidson:
         small = self._projected[0, :k, :k]
         if len(self._projected) == 2:
             small = lapack.dgesv(self._projected[1, :k, :k], small)[2]
-        self.value, vectors = _rightmost(small, 1)
-        self._weights = y = vectors[:, 0] / np.linalg.norm(vectors[:, 0])
+        values, vectors = _rightmost(small, min(k, _TRIED))
+        # Projecting a directed operator makes false eigenvalues, whose vectors are of mixed sign.
+        for place in (*range(len(values)), 0):
+            y = vectors[:, place] / np.linalg.norm(vectors[:, place])
+            self.vector: Array = y @ V[:k]
+            if abs(self.vector.sum()) > 0.5 * dasum(self.vector):
+                break
+        self.value, self._weights = float(values[place]), y
         image = y @ self._rows[1, :k]
-        self._residual = image - self.value * (y @ self._rows[-1 if len(self._rows) == 3 else 0, :k])
+        self._residual = image - self.value * (y @ self._rows[2, :k] if len(self._rows) == 3 else self.vector)
         #: The length of the residual, relative to that of B x.
         self.error = float(np.linalg.norm(self._residual)) / max(float(np.linalg.norm(image)), 1e-300)
-
-    @property
-    def vector(self) -> Array:
-        return np.asarray(self._weights @ self._rows[0, : self._count])
 
     def _restart(self) -> None:
         """Keep the best vector, and with it those that would be slowest to leave it: a third of the basis in all."""

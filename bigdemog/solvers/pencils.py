@@ -62,10 +62,12 @@ class Eigenproblem:
         """The work of an iteration's products and preconditioner."""
         return cost.solve + (self.choice.operator.work + self.F.work) * (1 if cost.solve else self.terms)
 
-    def work(self, cost: Cost) -> float:
-        """An estimate for the whole search."""
+    def work(self, cost: Cost, whole: bool = False) -> float:
+        """An estimate for the search with a method for U or, if `whole`, for U + F."""
         each, shifts = self.step_work(cost) + iteration_work(len(self.start)), 1 if self.per_generation else 2
-        return cost.setup + shifts * cost.shift + 2 * (cost.iterations + (20 if cost.solve else 5)) * each
+        # A method for U leaves the mixing of generations to the iteration.
+        iterations = cost.iterations + (0 if whole else 20 if cost.solve else 5)
+        return cost.setup + (1 if whole else shifts) * cost.shift + 2 * iterations * each
 
 
 #: From the two vectors and the method's name to a checked answer. It raises if they are not good enough.
@@ -102,7 +104,7 @@ def _search(
     sides, A = (search(False), search(True)), U + F
     lift = _LIFT * min(sides[0].value, 1.0)
     use(inverse(shift or 1.0) if inverse else by_series)
-    estimate, failure = problem.work(cost._replace(setup=0.0, shift=0.0)) / 2, None
+    estimate, failure = problem.work(cost._replace(setup=0.0, shift=0.0), bool(inverse)) / 2, None
     for tolerance in problem.tolerances:
         run, before = together(*(side.run(tolerance, estimate) for side in sides), work), sides[0].value
         try:
@@ -159,7 +161,7 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
         searches.append(Davidson(partial(problem.images, *parts), np.ones(matrices[0].shape[0]), 2 * matrices[0].nnz))
         finished(searches[-1].run(1e-4))
     right, left = (hierarchy.refined(np.abs(each.vector) + 1e-3 * np.abs(each.vector).max()) for each in searches)
-    yield Step(whole.cost.setup, problem.work(whole.cost._replace(setup=0.0)))
+    yield Step(whole.cost.setup, problem.work(whole.cost._replace(setup=0.0), True))
 
     def inverse(value: float) -> Solve:
         return Multigrid(hierarchy, operators, (1.0, 1 / value)).at(1.0) if problem.per_generation else whole.at(value)
@@ -178,5 +180,6 @@ def preconditioned(problem: Eigenproblem, check: Check[T], of_sum: Survey | None
     if of_sum and axes is not None:
         hierarchy = (survey if axes else of_sum).hierarchy(axes)
         whole = Multigrid(hierarchy, [survey.operator, problem.F])
-        # It also speeds the mixing of generations, which the methods for U leave as slow as it is.
-        yield Entrant(0.3 * problem.work(whole.cost), partial(_with_multigrid, problem, check, hierarchy, whole))
+        # Most of the set-up is that for U, which its solves need too.
+        cost = whole.cost._replace(setup=whole.cost.setup / 3)
+        yield Entrant(problem.work(cost, True), partial(_with_multigrid, problem, check, hierarchy, whole))

@@ -149,7 +149,7 @@ class Survey:
     def factorisations(self) -> list[Candidate]:
         operator, size, entries = self.operator, self.operator.size, self.operator.entries
         dense = [Candidate.of(DenseLU(operator))] if size <= _MOST_DENSE else []
-        if operator.is_tiny or (dense and size * size <= 4 * entries):
+        if operator.is_tiny or size * size <= min(4 * entries, 200_000):
             return dense
         if len(self._long) > 1 or 50 * entries > memory.available():
             cost = self._factorisation_cost({axis: operator.shape[axis] for axis in self._reaches}, entries)
