@@ -14,7 +14,7 @@ _RUN = 16
 
 def is_long(starts: Array) -> bool:
     """Whether a band has enough entries to be worth loading the compiler for."""
-    return bool(starts[-1] >= 4 * work.COMPILE_FROM)
+    return bool(starts[-1] >= 12 * work.COMPILE_FROM)
 
 
 @compiled

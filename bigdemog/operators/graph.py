@@ -60,6 +60,11 @@ def reached(operator: Operator, sources: Array, transposed: bool = False, most: 
 def _only_class(operator: Operator) -> Array | None:
     """The states on a cycle, if a few products show that they are one class. With wide moves they nearly always do."""
     most, kept = _walk_work(operator) / operator.work / 4, np.ones(operator.size, bool)
+    moves = [factor for term in operator.terms for factor in term.factors if isinstance(factor, Move)]
+    for axis, length in enumerate(operator.shape):
+        # A step multiplies the indices reached by the longest column at most, and usually only adds that many.
+        if length > most * max((move.longest for move in moves if axis in move.axes), default=0) and length > 1:
+            return None
     for _ in range(int(min(most, 4))):
         # A state is on no cycle unless one that may be leads to it, and it leads to one.
         inflow, outflow = (operator.apply(kept.astype(float), side) for side in (False, True))

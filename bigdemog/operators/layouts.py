@@ -33,7 +33,7 @@ Panel = tuple[slice, slice, Array]
 #: Blocks with up to this many entries in all may be made dense however empty they are.
 DENSE_ENTRIES = 4_000_000
 # Up to this many, dense blocks are as quick as a loop, and spare a small model the compiler.
-_SMALL = 400_000
+_SMALL = 600_000
 # The work that BLAS spends on a call, and a loop on starting a column.
 _BLOCK, _COLUMN = 80.0, 7.0
 _LEAST_PANEL = 24
@@ -70,7 +70,7 @@ def cheapest(move: Move, shape: Shape) -> Layout:
         return Layout(fixed, _by_broadcasting)
     if dense <= min(1024, DENSE_ENTRIES) or dense <= 1.3 * entries:
         return by_blas
-    if vectors < 4 and dense <= min(_SMALL, DENSE_ENTRIES, 8 * entries):
+    if vectors < 4 and dense <= min(_SMALL, DENSE_ENTRIES, 3 * entries + 20_000):
         return by_blas
     options = [by_blas] if dense <= max(DENSE_ENTRIES, 3 * entries) else []
     fixed += STREAM * vectors * move.blocks * after

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.solvers.davidson import Davidson
-from bigdemog.solvers.race import Progress, Run, Step, finished, repeated
+from bigdemog.solvers.race import STEP, Progress, Run, Step, finished, repeated
 
 # Up to the first size the map is written out sooner than an iteration is done; up to the second, if that fails.
 _TINY, _SMALL = 12, 1500
@@ -24,10 +24,7 @@ class Dominant(NamedTuple):
     value: float
     vector: Array
     image: Array
-
-    @property
-    def residual(self) -> float:
-        return float(np.abs(self.image / self.value - self.vector).sum()) if self.value else 0.0
+    residual: float
 
 
 def non_negative(vector: Array, tolerance: float = 1e-4) -> Array:
@@ -78,16 +75,19 @@ def dominant(
     def step(x: Array) -> Run[Dominant]:
         x = x / x.sum()
         image = np.maximum((yield from repeated(apply(x), min(len(x) - 1, 2))), 0)
-        return Dominant(float(image.sum()), x, image)
+        value = float(image.sum())
+        return Dominant(value, x, image, float(np.abs(image / value - x).sum()) if value else 0.0)
 
-    size, progress, before = len(start), Progress(tolerance, 3 * work), np.inf
+    size, progress, before, unreported = len(start), Progress(tolerance, 3 * work), np.inf, 0.0
     pair = yield from step(start)
     for _ in range(_MOST_STEPS):
         if not pair.residual > tolerance:
             return pair
         if not pair.residual < (0.9999 if iterates and size > _TINY else 0.25) * before:
             break
-        yield progress.after(work, pair.residual)
+        if (unreported := unreported + work) > STEP:
+            yield progress.after(unreported, pair.residual)
+            unreported = 0.0
         before, pair = pair.residual, (yield from step(pair.image))
     if size > _TINY and not iterates:
         try:

@@ -51,6 +51,11 @@ def series(apply: Callable[[Array], Array], x: Array, value: float, terms: int, 
     return y
 
 
+def iterations(cost: Cost, terms: int) -> float:
+    """The iterations that a method takes. That of products alone is stated for one product each, and falls with more."""
+    return cost.iterations if cost.solve else cost.iterations * (0.25 + 0.75 / terms)
+
+
 def _step_work(operator: Operator, cost: Cost) -> float:
     overhead = iteration_work(operator.size)
     return overhead + (cost.solve + operator.work if cost.solve else degree(operator.work, overhead) * operator.work)
@@ -58,7 +63,8 @@ def _step_work(operator: Operator, cost: Cost) -> float:
 
 def solve_work(operator: Operator, cost: Cost) -> float:
     """An estimate of the work of one solve."""
-    return cost.solve + cost.iterations * _step_work(operator, cost)
+    terms = degree(operator.work, iteration_work(operator.size))
+    return cost.solve + iterations(cost, terms) * _step_work(operator, cost)
 
 
 def orthogonalised(basis: Array, x: Array) -> tuple[Array, float]:
@@ -87,7 +93,8 @@ class Solver:
     def measured(self, spent: float) -> Cost:
         """The method's cost once it is set up, given the work that a solve took."""
         cost = self.method.cost._replace(setup=0.0)
-        return cost if self.exact else cost._replace(iterations=2 + int(spent / _step_work(self.operator, cost)))
+        each = solve_work(self.operator, cost._replace(iterations=1)) - cost.solve
+        return cost if self.exact else cost._replace(iterations=2 + int(spent / each))
 
     def residual(self, b: Array, x: Array, shift: float, transposed: bool) -> Array:
         residual = self.operator.apply(x, transposed)

@@ -56,7 +56,7 @@ class Method(ABC):
 class Products(Method):
     """No inverse at all: U is taken as zero, and the iteration does the rest by products."""
 
-    description, cost = "", Cost(0.0, 0.0, 0.0, 20)
+    description, cost = "", Cost(0.0, 0.0, 0.0, 32)
 
     def _at(self, shift: float) -> Solve:
         return lambda b, transposed: b / shift

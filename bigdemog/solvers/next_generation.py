@@ -98,7 +98,7 @@ class Radius:
 
 def _raced(choice: Choice, F: Operator) -> Found:
     U, survey = choice.operator, choice.survey
-    problem = pencils.Eigenproblem(choice, F, True, np.ones(U.size), (1e-10, 1e-11, 1e-12, 1e-14))
+    problem = pencils.Eigenproblem(choice, F, True, np.ones(U.size), (3e-11, 3e-12, 2e-13, 1e-15))
     check = partial(_checked, U, F)
 
     def structured() -> Iterator[Entrant[Found]]:

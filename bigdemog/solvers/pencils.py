@@ -1,6 +1,7 @@
-"""Both vectors of λ or of R₀ by Davidson's method, on products alone or with a preconditioner.
+"""Both vectors of λ or of R₀ by Davidson's method, on products alone or with a preconditioner. Neither needs a solve.
 
-λ is the rightmost eigenvalue of (U + F) x = λ x, and R₀ that of F x = R₀ (I − U) x. Neither needs a solve.
+λ is the rightmost eigenvalue of U + F. R₀ is the number that F must be divided by to make that eigenvalue 1, and
+Newton's method corrects it while the vectors converge.
 """
 
 from __future__ import annotations
@@ -9,30 +10,32 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import exp, log
 from typing import TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
-from bigdemog.operators.columns import by_rows
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import Davidson, iteration_work
 from bigdemog.solvers.dominant import non_negative
-from bigdemog.solvers.krylov import degree, series, solve_work
+from bigdemog.solvers.krylov import degree, iterations, series, solve_work
 from bigdemog.solvers.method import Candidate, Cost, Products, Solve
 from bigdemog.solvers.multigrid import Hierarchy, Multigrid
 from bigdemog.solvers.race import Entrant, Run, Step, finished, together
 from bigdemog.solvers.survey import Survey
 
 T = TypeVar("T")
-Apply = Callable[[Array], Array]
+#: From the two vectors and the method's name to a checked answer. It raises if they are not good enough.
+Check = Callable[[Array, Array, str], T]
 
-_MOST_SHIFTS, _LIFT = 5, 0.1
-# How far a shift stays above the eigenvalue, as a share of it.
-_MARGIN = 1e-5
+_MOST_SHIFTS, _MOST_CORRECTIONS = 5, 200
+# How far a shift stays above the eigenvalue, and how far a power of the operator is lifted, as shares of it.
+_MARGIN, _LIFT = 1e-5, 0.1
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,6 @@ class Eigenproblem:
     start: Array
     tolerances: tuple[float, ...]
 
-    def images(self, U: Apply, F: Apply, identity: Apply | None, x: Array) -> tuple[Array, ...]:
-        """B x and C x."""
-        if self.per_generation:
-            return F(x), (identity(x) if identity else x) - U(x)
-        image = U(x)
-        image += F(x)
-        return (image, identity(x)) if identity else (image,)
-
     @property
     def terms(self) -> int:
         """The products in an iteration that has no preconditioner."""
@@ -64,111 +59,171 @@ class Eigenproblem:
 
     def work(self, cost: Cost, whole: bool = False) -> float:
         """An estimate for the search with a method for U or, if `whole`, for U + F."""
-        each, shifts = self.step_work(cost) + iteration_work(len(self.start)), 1 if self.per_generation else 2
+        each, shifts = self.step_work(cost) + iteration_work(len(self.start)), 1 if self.per_generation or whole else 2
         # A method for U leaves the mixing of generations to the iteration.
-        iterations = cost.iterations + (0 if whole else 20 if cost.solve else 5)
-        return cost.setup + (1 if whole else shifts) * cost.shift + 2 * iterations * each
+        steps = iterations(cost, self.terms) + (0 if whole else 20 if cost.solve else 3)
+        return cost.setup + shifts * cost.shift + 2 * steps * each
 
 
-#: From the two vectors and the method's name to a checked answer. It raises if they are not good enough.
-Check = Callable[[Array, Array, str], T]
+class _Search:
+    """The iterations for the right and the left vector of U + F / `divisor`."""
 
+    def __init__(
+        self, U: Operator, F: Operator, starts: tuple[Array, Array], work: float, divisor: float | None
+    ) -> None:
+        self._U, self._F, self._work, self.divisor = U, F, work, divisor
 
-def _search(
-    problem: Eigenproblem,
-    check: Check[T],
-    name: str,
-    cost: Cost,
-    starts: tuple[Array, Array],
-    inverse: Callable[[float], Solve] | None = None,
-    shift: float | None = None,
-) -> Run[T]:
-    """`inverse` gives the preconditioner for a value near the eigenvalue. That follows it from `shift`, unless None."""
-    U, F, shifts, work = problem.choice.operator, problem.F, 0, problem.step_work(cost)
+        def parts(x: Array, transposed: bool) -> tuple[Array, ...]:
+            return (U.apply(x, transposed), F.apply(x, transposed)) if divisor else (self.apply(x, transposed),)
 
-    def search(transposed: bool) -> Davidson:
-        parts = partial(U.apply, transposed=transposed), partial(F.apply, transposed=transposed)
-        return Davidson(partial(problem.images, *parts, None), starts[transposed], work)
+        weights = (1.0, 1 / divisor) if divisor else (1.0,)
+        self.sides = [Davidson(partial(parts, transposed=side), starts[side], work, weights) for side in (False, True)]
+        self._corrections = 0
 
-    def use(solve: Solve) -> None:
-        sides[0].precondition, sides[1].precondition = (lambda r: solve(r, False)), (lambda r: solve(r, True))
-
-    def by_series(r: Array, transposed: bool) -> Array:
-        value = abs(sides[transposed].value) or 1.0
-        if not problem.per_generation:
-            return series(partial(A.apply, transposed=transposed), r, value, problem.terms, lift)
-        return series(
-            lambda x: daxpy(F.apply(x, transposed), U.apply(x, transposed), a=1 / value), r, 1, problem.terms, _LIFT
+    def apply(self, x: Array, transposed: bool) -> Array:
+        image = self._U.apply(x, transposed)
+        return np.asarray(
+            daxpy(self._F.apply(x, transposed), image, a=1 / (self.divisor or 1)) if self._F.terms else image
         )
 
-    sides, A = (search(False), search(True)), U + F
-    lift = _LIFT * min(sides[0].value, 1.0)
-    use(inverse(shift or 1.0) if inverse else by_series)
-    estimate, failure = problem.work(cost._replace(setup=0.0, shift=0.0), bool(inverse)) / 2, None
-    for tolerance in problem.tolerances:
-        run, before = together(*(side.run(tolerance, estimate) for side in sides), work), sides[0].value
-        try:
-            while True:
-                step = next(run)
-                value = max(side.value for side in sides)
-                doubt = abs(value - before) + abs(sides[0].value - sides[1].value) + _MARGIN * abs(value)
-                is_far = shift is not None and value > 0 and abs(shift - value) > 5 * doubt
-                if inverse and is_far and shifts < _MOST_SHIFTS and 3 * cost.shift < step.left:
-                    shifts += 1
-                    # A shift that is too low may have no factors. The last ones then stay.
-                    with suppress(ConvergenceError):
-                        use(inverse(value + doubt))
-                        shift = value + doubt
-                before = value
+    def use(self, solve: Solve) -> None:
+        self.sides[0].precondition, self.sides[1].precondition = (lambda r: solve(r, False)), (lambda r: solve(r, True))
+
+    def use_series(self, terms: int) -> None:
+        lift = _LIFT * min(abs(self.sides[0].value), 1.0)
+        self.use(
+            lambda r, side: series(
+                partial(self.apply, transposed=side), r, abs(self.sides[side].value) or 1, terms, lift
+            )
+        )
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """λ or R₀, and how far that may be off."""
+        right, left = self.sides
+        value = max(right.value, left.value)
+        doubt = abs(right.value - left.value) + abs(value) * max(right.error * left.error, _MARGIN)
+        return (self.divisor, self.divisor * (100 * abs(value - 1) + 100 * doubt)) if self.divisor else (value, doubt)
+
+    def _corrected(self, tolerance: float) -> bool:
+        """Take a step of Newton's method for the divisor, once the vectors are good enough to show that it is off."""
+        right, left = self.sides
+        if not self.divisor or not (overlap := float(left.vector @ right.vector)):
+            return False
+        survival, births = (float(left.vector @ image) / overlap for image in right.images)
+        root, error = survival + births / self.divisor, max(right.error, left.error)
+        if not (root > 0 < births and abs(log(root)) > max(tolerance / 2, 0.3 * error, 10 * right.error * left.error)):
+            return False
+        self._corrections += 1
+        if self._corrections > _MOST_CORRECTIONS:
+            raise ConvergenceError("Newton's method for R₀ did not converge.")
+        self.divisor *= exp(float(np.clip(log(root) * root * self.divisor / births, -2, 2)))
+        for side in self.sides:
+            side.reweigh((1.0, 1 / self.divisor))
+        return True
+
+    def run(self, tolerance: float, estimate: float = 0.0) -> Run[tuple[Array, Array]]:
+        while True:
+            for step in together(*(side.run(tolerance, estimate) for side in self.sides), self._work):
+                corrected = self._corrected(tolerance)
                 yield step
-        except StopIteration as end:
-            try:
-                return check(*map(non_negative, end.value), name)
-            except ConvergenceError as error:
-                failure, estimate = error, 0.0
-    raise ConvergenceError(str(failure))
+                if corrected:
+                    break
+            else:
+                if not self._corrected(tolerance):
+                    return self.sides[0].vector, self.sides[1].vector
+
+
+def _checked(
+    problem: Eigenproblem,
+    search: _Search,
+    check: Callable[[Array, Array], T],
+    cost: Cost,
+    inverse: Callable[[float], Solve] | None = None,
+    shift: float = 0.0,
+) -> Run[T]:
+    """`inverse` gives the preconditioner for a value near λ or R₀, which it then follows from `shift`."""
+    estimate, shifts = problem.work(cost._replace(setup=0.0, shift=0.0), bool(cost.solve)) / 2, 0
+    for tolerance in problem.tolerances:
+        before = search.estimate[0]
+        for step in search.run(tolerance, estimate):
+            value, doubt = search.estimate
+            doubt, before = doubt + abs(value - before), value
+            is_far = value > 0 and abs(shift - value) > 5 * doubt
+            if inverse and is_far and shifts < _MOST_SHIFTS and 3 * cost.shift < step.left:
+                shifts += 1
+                # A shift that is too low may have no factors. The last ones then stay.
+                with suppress(ConvergenceError):
+                    search.use(inverse(value + doubt))
+                    shift = value + doubt
+            yield step
+        try:
+            return check(*(non_negative(side.vector) for side in search.sides))
+        except ConvergenceError:
+            if tolerance == problem.tolerances[-1]:
+                raise
+    raise AssertionError("there is at least one tolerance")
 
 
 def by_products(problem: Eigenproblem, check: Check[T]) -> Entrant[T]:
     """The search is taken to need as many iterations as a solve with U does on products."""
-    name = "Davidson's method on products" if problem.per_generation else "Arnoldi's method on products"
-    cost, known = Products.cost, None if problem.choice.operator.is_tiny else problem.choice.rehearsal
-    if known:
-        cost = cost._replace(
-            iterations=int(cost.iterations * known.by_products / solve_work(problem.choice.operator, cost))
-        )
-    return Entrant(problem.work(cost), partial(_search, problem, check, name, cost, (problem.start, problem.start)))
+    U, cost = problem.choice.operator, Products.cost
+    if not U.is_tiny and (known := problem.choice.rehearsal):
+        cost = cost._replace(iterations=int(cost.iterations * known.by_products / solve_work(U, cost)))
+
+    def run() -> Run[T]:
+        starts, divisor = (problem.start, problem.start), 1.0 if problem.per_generation else None
+        search = _Search(U, problem.F, starts, problem.step_work(cost), divisor)
+        search.use_series(problem.terms)
+        return _checked(problem, search, lambda w, v: check(w, v, "Arnoldi's method on products"), cost)
+
+    return Entrant(problem.work(cost), run)
 
 
 def _with_inverse_of_U(problem: Eigenproblem, check: Check[T], candidate: Candidate) -> Run[T]:
-    method, cost = candidate.method, candidate.known_cost
+    method, cost, U, F = candidate.method, candidate.known_cost, problem.choice.operator, problem.F
     yield Step(candidate.cost.setup, problem.work(cost))
-    shift = None if problem.per_generation else problem.choice.safe_shift
-    # One step spreads the start over the life cycle.
-    solve, name = method.at(shift or 1.0), f"Davidson's method with {method.description}"
-    right, left = (np.abs(solve(problem.F.apply(problem.start, side), side)) for side in (False, True))
-    starts = (right, left) if right.any() and left.any() else (problem.start, problem.start)
-    return (yield from _search(problem, check, name, cost, starts, method.at, shift))
+    shift = 1.0 if problem.per_generation else problem.choice.safe_shift
+    # One generation spreads the start over the life cycle.
+    solve, name = method.at(shift), f"Davidson's method with {method.description}"
+    y, z = (np.abs(solve(F.apply(problem.start, side), side)) for side in (False, True))
+    y, z = (y, z) if y.any() and z.any() else (problem.start, problem.start)
+    divisor = None
+    if problem.per_generation:
+        divisor = float(z @ F.apply(y) / (z @ (y - U.apply(y))))
+        divisor = divisor if 0 < divisor < np.inf else 1.0
+    search = _Search(U, F, (y, z), problem.step_work(cost), divisor)
+    search.use(solve)
+    inverse = None if problem.per_generation else method.at
+    return (yield from _checked(problem, search, lambda w, v: check(w, v, name), cost, inverse, shift))
 
 
 def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy, whole: Multigrid) -> Run[T]:
-    """The eigenvalue and vectors of the coarsest grid are the start."""
-    operators = [problem.choice.operator, problem.F]
-    matrices = [*(hierarchy.coarsened(each)[-1] for each in operators), hierarchy.identities[-1]]
-    searches = []
-    for transposed in (False, True):
-        parts = [(by_rows(matrix) if transposed else matrix).__matmul__ for matrix in matrices]
-        searches.append(Davidson(partial(problem.images, *parts), np.ones(matrices[0].shape[0]), 2 * matrices[0].nnz))
-        finished(searches[-1].run(1e-4))
-    right, left = (hierarchy.refined(np.abs(each.vector) + 1e-3 * np.abs(each.vector).max()) for each in searches)
+    """The eigenvalue and vectors of the coarsest grid, whose identity is taken as diagonal, are the start."""
+    operators, identity = [problem.choice.operator, problem.F], hierarchy.identities[-1]
+    U, F = (hierarchy.coarsened(each)[-1] for each in operators)
+    share = sp.diags_array(1 / (weights := identity.sum(axis=0)))
+    U, F = Operator.of_matrix(share @ (U - identity) + sp.eye_array(len(weights))), Operator.of_matrix(share @ F)
+    terms = degree(U.work + F.work, iteration_work(U.size))
+    rough = _Search(
+        U, F, (np.ones(U.size), weights), terms * (U.work + F.work), 1.0 if problem.per_generation else None
+    )
+    rough.use_series(terms)
+    right, left = map(np.abs, finished(rough.run(1e-4)))
+    right, left = (hierarchy.refined(x + 1e-3 * x.max()) for x in (right, left / weights))
     yield Step(whole.cost.setup, problem.work(whole.cost._replace(setup=0.0), True))
 
     def inverse(value: float) -> Solve:
         return Multigrid(hierarchy, operators, (1.0, 1 / value)).at(1.0) if problem.per_generation else whole.at(value)
 
-    shift = searches[0].value * (1.01 if problem.per_generation else 1.0003)
-    name = f"Davidson's method with {whole.description}"
-    return (yield from _search(problem, check, name, whole.cost, (right, left), inverse, shift))
+    search, name = _Search(*operators, (right, left), problem.step_work(whole.cost), rough.divisor), whole.description
+    shift = rough.estimate[0] * (1.02 if problem.per_generation else 1.0003)
+    search.use(inverse(shift))
+    return (
+        yield from _checked(
+            problem, search, lambda w, v: check(w, v, f"Davidson's method with {name}"), whole.cost, inverse, shift
+        )
+    )
 
 
 def preconditioned(problem: Eigenproblem, check: Check[T], of_sum: Survey | None) -> Iterator[Entrant[T]]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
-from bigdemog.parallel import one_blas_thread
+from bigdemog.parallel import both, one_blas_thread
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.classes import Classes
 from bigdemog.solvers.irreducible import class_pair
@@ -111,7 +111,9 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     """The same for operators that are taken as they are, where U is the operator of `choice`."""
     F = F if F.column_grid.any() else Operator(F.shape, [])
     A, survey = choice.operator + F, choice.survey
-    labels = graph.classes(A)
+    # The compiled walk leaves the interpreter free to choose the solver.
+    walked = A.work if A.entries > graph.ASSEMBLE_UP_TO and A.size > TINY else 0
+    _, labels = both(lambda: choice.rehearsal if walked else None, partial(graph.classes, A), walked)
     if labels.max() < 0:
         return _nilpotent(A)
     cyclic = labels >= 0

@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # An iteration often stalls before it converges fast. So it never forecasts more than this many times what it has done.
 _PATIENCE = 3.0
+#: A step is worth reporting once it has this much work.
+STEP = 500_000.0
 
 
 class Step(NamedTuple):
