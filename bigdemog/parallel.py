@@ -10,7 +10,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ from bigdemog.errors import InputError
 
 S = TypeVar("S")
 T = TypeVar("T")
-_THREADS_FROM, _BLAS_THREADS_FROM = 800_000, 100
+_THREADS_FROM, _ONE_BLAS_THREAD = 600_000, (100, 1_000_000)
 
 
 def spread(
@@ -67,9 +67,23 @@ def _is_main() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
+_limited = contextvars.ContextVar("limited", default=False)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    token = _limited.set(True)
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limited.reset(token)
+
+
 def one_blas_thread(size: float) -> AbstractContextManager[Any]:
-    """For iterations on vectors. BLAS's threads gain little there, and on a busy machine lose tenfold by spinning."""
-    return _blas().limit(limits=1, user_api="blas") if size >= _BLAS_THREADS_FROM and _is_main() else nullcontext()
+    """For work on vectors of this size. BLAS's threads take milliseconds to wake, so they help only with huge ones."""
+    low, high = _ONE_BLAS_THREAD
+    return _one_thread() if low <= size < high and not _limited.get() and _is_main() else nullcontext()
 
 
 def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[S, T]:
@@ -77,6 +91,6 @@ def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[
     if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
         return first(), second()
     # Warning filters are global. If both threads change and restore them, the wrong ones could be left in place.
-    with warnings.catch_warnings(), one_blas_thread(work), ThreadPoolExecutor(1) as pool:
+    with warnings.catch_warnings(), nullcontext() if _limited.get() else _one_thread(), ThreadPoolExecutor(1) as pool:
         later = pool.submit(contextvars.copy_context().run, second)
         return first(), later.result()

@@ -46,7 +46,7 @@ class Growth(Result):
     @fact
     def bounds(self) -> tuple[float, float]:
         """A bracket that is proved to hold λ (Collatz–Wielandt), rounding included."""
-        return self._calculus.structure.bounds
+        return self._calculus.structure.bracket()
 
     @fact
     def unique(self) -> bool:

@@ -15,6 +15,7 @@ from bigdemog.analyses.differentiation import differentiate
 from bigdemog.arrays import frozen
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
+from bigdemog.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -49,7 +50,8 @@ class Field(Generic[T]):
         """The value, and the reason if it is not finite."""
         if self.name not in result._outcomes:
             try:
-                value, reason = self.formula(result), ""
+                with one_blas_thread(result._calculus.space.size):
+                    value, reason = self.formula(result), ""
             except Undefined as undefined:
                 value, reason = undefined.value, str(undefined)
             result._outcomes[self.name] = self._present(result, self.name, value), reason

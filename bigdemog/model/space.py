@@ -39,11 +39,12 @@ class Space:
         self.size = prod(self.shape)
         self._to_engine = [list(axes).index(name) for name in self.names]
         self._to_user = [self.names.index(name) for name in axes]
+        self._templates: dict[tuple[str, ...], DataArray] = {}
         self.environments = {name: axis for name, axis in axes.items() if isinstance(axis, Environment)}
 
     def swapped(self, axes: Mapping[str, Axis]) -> Space:
         space = copy.copy(self)
-        space.axes = self.axes | dict(axes)
+        space.axes, space._templates = self.axes | dict(axes), {}
         return space
 
     def index(self, name: str) -> int:
@@ -110,8 +111,14 @@ class Space:
 
         kept = self.axes if over is None else {each: self.axes[each] for each in self.axes if each in over}
         data = self.to_user(x).reshape([axis.size for axis in kept.values()])
-        coordinates = {each: axis.labels for each, axis in kept.items()}
-        return self.with_parts(DataArray(frozen(data), coordinates, tuple(kept), name))
+        # Indexing the coordinates takes far longer than the rest, so it is done once.
+        if (dimensions := tuple(kept)) not in self._templates:
+            coordinates = {each: axis.labels for each, axis in kept.items()}
+            empty = np.broadcast_to(0.0, data.shape)
+            self._templates[dimensions] = self.with_parts(DataArray(empty, coordinates, dimensions))
+        array = self._templates[dimensions].copy(deep=False, data=frozen(data))
+        array.name = name
+        return array
 
     def with_parts(self, array: DataArray) -> DataArray:
         """The array with a coordinate `part` along a joined axis; with several, `<axis>_part` along each."""

@@ -32,7 +32,8 @@ def layout(move: Move, shape: Shape) -> tuple[list[int], list[int], Array]:
     return to_column, to_base, offsets
 
 
-def _move_columns(move: Move, shape: Shape, states: Array) -> Sparse:
+def move_columns(move: Move, shape: Shape, states: Array) -> Sparse:
+    """The columns of a move for a sorted list of states."""
     if len(states) == prod(shape) == move.matrix.shape[1] and _in_order(move, shape):
         return move.matrix
     to_column, to_base, offsets = layout(move, shape)
@@ -58,7 +59,7 @@ def columns(product: Product, states: Array) -> Sparse:
             values = np.broadcast_to(factor.values, shape).ravel()
             result = compressed(result.data * values[result.indices], result.indices, result.indptr, result.shape)
         elif not moved:
-            part = _move_columns(factor, shape, states)
+            part = move_columns(factor, shape, states)
             data = np.repeat(result.data, np.diff(part.indptr))
             data *= part.data
             result, moved = compressed(data, part.indices, part.indptr, part.shape), True
@@ -67,5 +68,5 @@ def columns(product: Product, states: Array) -> Sparse:
             used[result.indices] = True
             rows = (np.cumsum(used, dtype=result.indices.dtype) - 1)[result.indices]
             packed = compressed(result.data, rows, result.indptr, (int(used.sum()), count))
-            result = _move_columns(factor, shape, np.flatnonzero(used)) @ packed
+            result = move_columns(factor, shape, np.flatnonzero(used)) @ packed
     return without_zeros(result)

@@ -98,7 +98,7 @@ def _forecast(first: Move, second: Move, shape: Shape, blocks: int) -> float:
     spread = min(after, max(second.spread, 1) + first.spread * min(after / inner, second.spread))
     columns, vectors = blocks * before, prod(shape) / (blocks * before)
     making = READ * columns * first.spread * (second.spread + 16) + 5 * columns * spread + 30 * CALL
-    moving = 2 * CALL + STREAM * vectors * blocks * (before + after)
+    moving = CALL + STREAM * vectors * blocks * (before + after)
     return making / _PRODUCTS + moving + layouts.arithmetic(columns * spread, columns, columns * after, vectors)
 
 

@@ -13,18 +13,18 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from bigdemog import memory
-from bigdemog.arrays import Array
+from bigdemog.arrays import Array, Shape
 from bigdemog.compiled import compiled
 from bigdemog.errors import TooLargeError
-from bigdemog.operators.assembly import layout
-from bigdemog.operators.columns import compressed_like
+from bigdemog.operators.assembly import layout, move_columns
+from bigdemog.operators.columns import by_rows, compressed, compressed_like, starts_of
 from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 from bigdemog.operators.work import ASSEMBLE, CALL
 
-# Up to this many entries, assembling is quicker than loading the compiled walk.
-ASSEMBLE_UP_TO = 200_000
+#: Up to this many edges, a graph is written out for SciPy, which spares a small model the compiler.
+ASSEMBLE_UP_TO = 400_000
 _DONE = 2**31 - 1
 
 
@@ -36,11 +36,15 @@ def _paths(operator: Operator) -> Array:
     return np.asarray(paths > 0)
 
 
+def edges_of(operator: Operator) -> float:
+    """The edges of the layered graph."""
+    return sum(term.multiplications for term in operator.expanded.terms)
+
+
 def _walk_work(operator: Operator) -> float:
     """The work of finding the classes from every edge."""
-    if operator.entries <= ASSEMBLE_UP_TO:
-        return 500 * CALL + 2 * ASSEMBLE * operator.entries
-    return 300 * CALL + sum(2 * term.multiplications + 30 * sum(map(prod, term.shapes)) for term in operator.terms)
+    edges, nodes = edges_of(operator), sum(prod(shape) for term in operator.terms for shape in term.shapes)
+    return 300 * CALL + 30 * nodes + (ASSEMBLE if edges <= ASSEMBLE_UP_TO else 2) * edges
 
 
 def reached(operator: Operator, sources: Array, transposed: bool = False, most: float = np.inf) -> Array:
@@ -85,13 +89,7 @@ def classes(operator: Operator) -> Array:
     operator = operator.expanded
     if (only := _only_class(operator)) is not None:
         return only.astype(np.int32) - 1
-    if operator.entries > ASSEMBLE_UP_TO:
-        return _factored_classes(operator)
-    matrix = operator.assemble()
-    _, labels = connected_components(matrix.T, connection="strong")
-    cyclic = np.bincount(labels) > 1
-    cyclic[labels[matrix.diagonal() > 0]] = True
-    return np.asarray(np.where(cyclic, np.cumsum(cyclic) - 1, -1)[labels])
+    return _walked_classes(operator) if edges_of(operator) > ASSEMBLE_UP_TO else _written_classes(operator)
 
 
 def reaching(operator: Operator, targets: Array) -> Array:
@@ -146,13 +144,41 @@ def period(operator: Operator, states: Array) -> int:
     return found
 
 
-def _factored_classes(operator: Operator) -> Array:
+def _layers(term: Product) -> list[tuple[Move, Shape]]:
+    """The factors that shape the graph, each with the shape that it receives. There is at least one."""
+    steps = [
+        (factor.as_move(), shape) for factor, shape in term.steps() if isinstance(factor, Move) or factor.spread < 1
+    ]
+    return steps or [(Scale(np.ones((1,) * len(term.shapes[0]))).as_move(), term.shapes[0])]
+
+
+def _written_classes(operator: Operator) -> Array:
+    """From the layered graph, written out. Each state first leads to a copy of itself for each product."""
+    size, copies, targets, counts = operator.size, [], [], []
+    nodes = size
+    for term in operator.terms:
+        copies.append(nodes + np.arange(size))
+        for place, (move, shape) in enumerate(layers := _layers(term), 1):
+            matrix, nodes = move_columns(move, shape, np.arange(prod(shape))), nodes + prod(shape)
+            targets.append(matrix.indices + (0 if place == len(layers) else nodes))
+            counts.append(np.diff(matrix.indptr))
+    if not copies:
+        return np.full(size, -1)
+    rows = np.concatenate([np.column_stack(copies).ravel(), *targets], dtype=np.int32)
+    starts = starts_of(np.concatenate([np.full(size, len(copies)), *counts]))
+    labels = connected_components(
+        by_rows(compressed(np.ones(len(rows)), rows, starts, (nodes, nodes))), connection="strong"
+    )[1]
+    cyclic = np.bincount(labels) > 1
+    return np.asarray(np.where(cyclic, np.cumsum(cyclic) - 1, -1)[labels[:size]])
+
+
+def _walked_classes(operator: Operator) -> Array:
     nodes = operator.size
     layers: list[tuple[Move, int, int]] = []
     shapes, first_layers = [], []
     for term in operator.terms:
-        steps = [(f.as_move(), shape) for f, shape in term.steps() if isinstance(f, Move) or f.spread < 1]
-        steps = steps or [(Scale(np.ones((1,) * len(operator.shape))).as_move(), operator.shape)]
+        steps = _layers(term)
         first_layers.append(len(layers))
         source = 0
         for place, (move, shape) in enumerate(steps):

@@ -33,7 +33,7 @@ Panel = tuple[slice, slice, Array]
 #: Blocks with up to this many entries in all may be made dense however empty they are.
 DENSE_ENTRIES = 4_000_000
 # Up to this many, dense blocks are as quick as a loop, and spare a small model the compiler.
-_SMALL = 600_000
+_SMALL = 250_000
 # The work that BLAS spends on a call, and a loop on starting a column.
 _BLOCK, _COLUMN = 80.0, 7.0
 _LEAST_PANEL = 24
@@ -64,7 +64,7 @@ def cheapest(move: Move, shape: Shape) -> Layout:
     (after, before), entries = move.block_shape, move.entries
     columns = move.blocks * before
     vectors, dense = prod(shape) // columns, columns * after
-    fixed = 2 * CALL + STREAM * vectors * move.blocks * (before + after)
+    fixed = CALL + STREAM * vectors * move.blocks * (before + after)
     by_blas = Layout(fixed + _BLOCK * move.blocks + dense * (READ + MULTIPLY * vectors), _by_blocks)
     if before == 1 and dense <= max(DENSE_ENTRIES, 5 * entries):
         return Layout(fixed, _by_broadcasting)
@@ -73,7 +73,7 @@ def cheapest(move: Move, shape: Shape) -> Layout:
     if vectors < 4 and dense <= min(_SMALL, DENSE_ENTRIES, 3 * entries + 20_000):
         return by_blas
     options = [by_blas] if dense <= max(DENSE_ENTRIES, 3 * entries) else []
-    fixed += STREAM * vectors * move.blocks * after
+    fixed += 2 * CALL + STREAM * vectors * move.blocks * after
     if entries * vectors < work.COMPILE_FROM:
         return min([*options, Layout(fixed + 4 * CALL + 2 * INDEXED * entries * vectors, _by_scipy)], key=_work)
     inner = prod(shape[max(move.involved, default=0) + 1 :])

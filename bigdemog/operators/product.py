@@ -36,8 +36,7 @@ class Product:
             for factor in reversed(factors) if transposed else factors:
                 calls.append(factor.product(shape, transposed))
                 shape = factor.result_shape(shape, transposed)
-                if isinstance(factor, Scale) and any(shape[axis] == 1 for axis in factor.given):
-                    shape = np.broadcast_shapes(shape, factor.values.shape)
+                shape = tuple(map(max, shape, factor.values.shape)) if isinstance(factor, Scale) else shape
             self._calls[key] = calls
         for call in calls:
             x = call(x)

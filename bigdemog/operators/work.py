@@ -8,11 +8,11 @@ from __future__ import annotations
 #: A call from the interpreter to NumPy, however small its arrays.
 CALL = 1500.0
 #: One number of a vector that is read or written.
-STREAM = 0.4
+STREAM = 0.25
 #: One entry of a matrix that is read in order, and used once.
-READ = 0.25
+READ = 0.2
 #: One multiplication in a product of dense matrices.
-MULTIPLY = 0.07
+MULTIPLY = 0.06
 #: One entry of a sparse matrix that is found through its index.
 INDEXED = 1.0
 #: One entry that is put into a new matrix.

@@ -109,6 +109,12 @@ class Choice:
             )
         return race(entrants(products), (survey.work, lambda: entrants(survey.candidates)))
 
+    @property
+    def survey_work(self) -> float:
+        """The work that `for_eigenproblems` still takes: none if the rehearsal's winner came from the survey."""
+        known = None if self.operator.is_tiny else self.rehearsal
+        return 0.0 if known and known.winner.cost.solve else 2 * self.survey.work
+
     def for_eigenproblems(self) -> list[Candidate]:
         """The winner of the rehearsal, and the exact methods. It is the same whatever has been solved since."""
         known = None if self.operator.is_tiny else self.rehearsal

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -115,7 +116,7 @@ class Classes:
         members, renews = self.members(label), self.renews(label)
         if len(members) == 1:
             value, one = float(self.ceilings[label]), np.ones(1)
-            return Pair(value, one, one, value * (1 - 1e-14), value * (1 + 1e-14), "a diagonal entry")
+            return Pair(value, one, one, "a diagonal entry", lambda: (value * (1 - 1e-14), value * (1 + 1e-14)))
         if self.assembled[label]:
             index = np.searchsorted(self._states, members)
             U, F = (Operator.of_matrix(submatrix(matrix, index, index)) for matrix in self._within)
@@ -150,6 +151,7 @@ class Classes:
             solved.append(label)
         return sorted(label for label in solved if self.pair(label).value >= best * (1 - TIE))
 
-    def bounds(self) -> tuple[float, float]:
-        """A bracket on the largest root, once `leaders` has been run on all classes."""
-        return max(p.lower for p in self._pairs.values()), max(p.upper for p in self._pairs.values())
+    def bracket(self) -> Callable[[], tuple[float, float]]:
+        """A function that gives bounds on the largest root, once `leaders` has been run on all classes."""
+        pairs = list(self._pairs.values())
+        return lambda: (max(pair.bounds[0] for pair in pairs), max(pair.bounds[1] for pair in pairs))

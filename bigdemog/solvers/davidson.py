@@ -52,8 +52,8 @@ class Davidson:
 
     def __init__(self, parts: Parts, start: Array, work: float, weights: Sequence[float] = (1.0,)) -> None:
         self._parts, self._work, size = parts, work + iteration_work(len(start)), len(start)
-        #: An approximate inverse of θI − A, which may be changed between steps.
-        self.precondition: Callable[[Array], Array] | None = None
+        #: An approximate inverse of θI − A, given a residual and this state. It may be changed between steps.
+        self.precondition: Callable[[Array, Davidson], Array] | None = None
         fitting = krylov.BASIS_BYTES / (8 * size * (1 + len(weights)))
         self._most = most = int(min(size, _LARGEST_BASIS, max(_SMALLEST_BASIS, fitting)))
         # The rows of the basis V and of each part times V; and each part projected, V A V′.
@@ -78,14 +78,14 @@ class Davidson:
             small[known:k, :known] = V[known:k] @ images[:known].T
 
     def _weighted(self, parts: Any) -> Array:
-        total: Array = parts[0] * self._weights[0]
-        for weight, part in zip(self._weights[1:], parts[1:], strict=True):
+        total: Array = parts[0] * self.weights[0]
+        for weight, part in zip(self.weights[1:], parts[1:], strict=True):
             total += weight * part
         return total
 
     def reweigh(self, weights: Sequence[float]) -> None:
         """Find the best vector in the basis for these weights of the parts."""
-        self._weights, k = weights, self._count
+        self.weights, k = weights, self._count
         values, self._ritz = _by_real_part(self._weighted(self._projected[:, :k, :k]))
         # Projecting a directed operator makes false eigenvalues, whose vectors are of mixed sign.
         for place in (*range(min(k, _TRIED)), 0):
@@ -116,13 +116,13 @@ class Davidson:
         known, rows = self._count, self._rows
         for k in range(known, min(known + steps, self._most)):
             x = daxpy(rows[0, k - 1], self._weighted(rows[1:, k - 1]), a=-self.value) if k > known else self._residual
-            x = self.precondition(x) if self.precondition else x
+            x = self.precondition(x, self) if self.precondition else x
             parts, length = orthogonalised(rows[0, :k], x)
             if not 1e-14 * np.abs(parts).max() < length < inf:
                 break
             self._add(x, length)
         self._project(known)
-        self.reweigh(self._weights)
+        self.reweigh(self.weights)
         return self._count - known
 
     def run(self, tolerance: float, estimate: float = 0.0) -> Run[Array]:

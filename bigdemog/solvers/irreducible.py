@@ -70,14 +70,15 @@ class _Class:
         if self.A.size >= 3:
             yield Entrant(work, partial(at_once, compute))
 
-    def structured(self) -> Iterator[Entrant[Pair]]:
-        """The methods that need a survey."""
+    def from_survey(self) -> Iterator[Entrant[Pair]]:
+        """The methods that stand on one for U."""
         yield from self.by_renewal(False)
+        yield from pencils.with_inverses(self.problem, self.check) if self.A.size > TINY else ()
+
+    def from_survey_of_sum(self) -> Iterator[Entrant[Pair]]:
+        """The methods that stand on one for U + F, and the last resort."""
         yield from self.by_inverse_iteration(False)
-        if self.A.size > TINY:
-            yield from pencils.preconditioned(
-                self.problem, self.check, self.of_sum if self.survey.solver in ("auto", "amg") else None
-            )
+        yield from pencils.with_multigrid(self.problem, self.check, self.of_sum)
         yield from self.by_polynomial(inf)
 
 
@@ -94,7 +95,7 @@ def class_pair(
     if A.size <= TINY and not use_arpack and states.all():
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             pair = certify(A, by_lapack(dense := A.dense()), by_lapack(dense.T), states, "LAPACK")
-            if pair.upper - pair.lower <= 1e-12 * pair.value:
+            if pair.bounds[1] - pair.bounds[0] <= 1e-12 * pair.value:
                 return pair
     with suppress(ConvergenceError):
         if use_arpack:
@@ -103,7 +104,7 @@ def class_pair(
             return race(own.by_inverse_iteration(False))
     try:
         first = [pencils.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []
-        return race(first, (2 * survey.work, own.structured))
+        return race(first, (choice.survey_work, own.from_survey), (3 * own.of_sum.work, own.from_survey_of_sum))
     except ConvergenceError as error:
         raise ConvergenceError(
             f'the dominant eigenvalue was not found: {error} Try solver="lu", or look for states that are almost '

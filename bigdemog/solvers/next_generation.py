@@ -101,14 +101,16 @@ def _raced(choice: Choice, F: Operator) -> Found:
     problem = pencils.Eigenproblem(choice, F, True, np.ones(U.size), (3e-11, 3e-12, 2e-13, 1e-15))
     check = partial(_checked, U, F)
 
-    def structured() -> Iterator[Entrant[Found]]:
+    def from_survey() -> Iterator[Entrant[Found]]:
         yield from generations.entrants(choice, F, 1, _directly)
-        if not U.is_tiny:
-            yield from pencils.preconditioned(
-                problem, check, survey.of(U + F) if survey.solver in ("auto", "amg") else None
-            )
+        yield from () if U.is_tiny else pencils.with_inverses(problem, check)
 
-    return race([pencils.by_products(problem, check)] if survey.allows_products else [], (2 * survey.work, structured))
+    first, of_sum = [pencils.by_products(problem, check)] if survey.allows_products else [], survey.of(U + F)
+    return race(
+        first,
+        (choice.survey_work, from_survey),
+        (3 * of_sum.work, partial(pencils.with_multigrid, problem, check, of_sum)),
+    )
 
 
 def radius(resolvent: Resolvent, F: Operator) -> Radius:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,14 +21,18 @@ _SMALLEST = 1e-280
 
 @dataclass(frozen=True)
 class Pair:
-    """A w = value · w and v′A = value · v′, with lower ≤ value ≤ upper proved."""
+    """A w = value · w and v′A = value · v′. `bracket` proves bounds on the value, when they are asked for."""
 
     value: float
     right: Array
     left: Array
-    lower: float
-    upper: float
     method: str
+    bracket: Callable[[], tuple[float, float]]
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        lower, upper = self.bracket()
+        return min(lower, self.value), max(upper, self.value)
 
 
 def _rounding(A: Operator, transposed: bool) -> float:
@@ -63,11 +69,14 @@ def certify(A: Operator, right: Array, left: Array, states: Array, method: str) 
         ]
     if not np.max(errors) <= _ACCEPTED:
         raise ConvergenceError(f"{method} left a relative residual of {np.max(errors):.1e}.")
-    del errors
+    return Pair(value, w, v, method, partial(_bracket, A, value, w, v, states))
 
+
+def _bracket(A: Operator, value: float, w: Array, v: Array, states: Array) -> tuple[float, float]:
     # Inflow from outside the class would spoil the lower end, so it is taken over the whole support.
     lower, upper = 0.0, np.inf
-    for x, image, transposed in ((w, Aw, False), (v, vA, True)):
+    for x, transposed in ((w, False), (v, True)):
+        image = A.apply(x, transposed)
         lower = max(lower, _ratios(A, x, image, x > 0, transposed)[0])
         upper = min(upper, _ratios(A, x, image, states, transposed)[1])
     for x, transposed in ((v, True), (w, False)):
@@ -78,4 +87,4 @@ def certify(A: Operator, right: Array, left: Array, states: Array, method: str) 
             if lower < value * (1 - _TIGHT_BRACKET):
                 cut = np.maximum(x - floor, 0)
                 lower = max(lower, _ratios(A, cut, A.apply(cut, transposed), cut > 0, transposed)[0])
-    return Pair(min(max(value, lower), upper), w, v, lower, upper, method)
+    return lower, upper

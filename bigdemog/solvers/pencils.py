@@ -65,37 +65,43 @@ class Eigenproblem:
         return cost.setup + shifts * cost.shift + 2 * steps * each
 
 
+def _weighted_sum(U: Operator, F: Operator, weight: float, x: Array, transposed: bool) -> Array:
+    image = U.apply(x, transposed)
+    return np.asarray(daxpy(F.apply(x, transposed), image, a=weight) if F.terms else image)
+
+
 class _Search:
-    """The iterations for the right and the left vector of U + F / `divisor`."""
+    """The iterations for the right and the left vector of U + F / `divisor`.
+
+    Nothing that they hold refers back to them, so their vectors are freed as soon as the race is over.
+    """
 
     def __init__(
         self, U: Operator, F: Operator, starts: tuple[Array, Array], work: float, divisor: float | None
     ) -> None:
-        self._U, self._F, self._work, self.divisor = U, F, work, divisor
+        self._U, self._F, self._work, self.divisor, self._corrections = U, F, work, divisor, 0
 
         def parts(x: Array, transposed: bool) -> tuple[Array, ...]:
-            return (U.apply(x, transposed), F.apply(x, transposed)) if divisor else (self.apply(x, transposed),)
+            if divisor:
+                return U.apply(x, transposed), F.apply(x, transposed)
+            return (_weighted_sum(U, F, 1.0, x, transposed),)
 
         weights = (1.0, 1 / divisor) if divisor else (1.0,)
         self.sides = [Davidson(partial(parts, transposed=side), starts[side], work, weights) for side in (False, True)]
-        self._corrections = 0
-
-    def apply(self, x: Array, transposed: bool) -> Array:
-        image = self._U.apply(x, transposed)
-        return np.asarray(
-            daxpy(self._F.apply(x, transposed), image, a=1 / (self.divisor or 1)) if self._F.terms else image
-        )
 
     def use(self, solve: Solve) -> None:
-        self.sides[0].precondition, self.sides[1].precondition = (lambda r: solve(r, False)), (lambda r: solve(r, True))
+        self.sides[0].precondition = lambda residual, _: solve(residual, False)
+        self.sides[1].precondition = lambda residual, _: solve(residual, True)
 
     def use_series(self, terms: int) -> None:
-        lift = _LIFT * min(abs(self.sides[0].value), 1.0)
-        self.use(
-            lambda r, side: series(
-                partial(self.apply, transposed=side), r, abs(self.sides[side].value) or 1, terms, lift
-            )
-        )
+        U, F, lift = self._U, self._F, _LIFT * min(abs(self.sides[0].value), 1.0)
+
+        def by_series(residual: Array, side: Davidson, transposed: bool) -> Array:
+            apply = partial(_weighted_sum, U, F, side.weights[-1], transposed=transposed)
+            return series(apply, residual, abs(side.value) or 1.0, terms, lift)
+
+        for transposed, side in zip((False, True), self.sides, strict=True):
+            side.precondition = partial(by_series, transposed=transposed)
 
     @property
     def estimate(self) -> tuple[float, float]:
@@ -226,13 +232,17 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
     )
 
 
-def preconditioned(problem: Eigenproblem, check: Check[T], of_sum: Survey | None) -> Iterator[Entrant[T]]:
-    """With each method for U, and with multigrid for U + F if its survey is given and finds a grid."""
-    survey, axes = problem.choice.survey, of_sum.grid_axes if of_sum else None
-    candidates = [each for each in problem.choice.for_eigenproblems() if each.cost.solve]
-    for candidate in (each for each in candidates if axes is None or each.cost.exact):
-        yield Entrant(problem.work(candidate.cost), partial(_with_inverse_of_U, problem, check, candidate))
-    if of_sum and axes is not None:
+def with_inverses(problem: Eigenproblem, check: Check[T]) -> Iterator[Entrant[T]]:
+    """With each method for U as the preconditioner. Multigrid does better on U + F."""
+    for each in problem.choice.for_eigenproblems():
+        if each.cost.solve and (each.cost.exact or problem.choice.survey.grid_axes is None):
+            yield Entrant(problem.work(each.cost), partial(_with_inverse_of_U, problem, check, each))
+
+
+def with_multigrid(problem: Eigenproblem, check: Check[T], of_sum: Survey) -> Iterator[Entrant[T]]:
+    """With multigrid for U + F, if its survey finds a grid."""
+    survey = problem.choice.survey
+    if survey.solver in ("auto", "amg") and (axes := of_sum.grid_axes) is not None:
         hierarchy = (survey if axes else of_sum).hierarchy(axes)
         whole = Multigrid(hierarchy, [survey.operator, problem.F])
         # Most of the set-up is that for U, which its solves need too.

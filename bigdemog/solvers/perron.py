@@ -6,6 +6,7 @@ class, and carried to the states downstream (right vector) or upstream (left) by
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -32,7 +33,8 @@ class Perron:
     value: float
     right: Array
     left: Array
-    bounds: tuple[float, float]
+    #: Gives bounds on the value that are proved. It takes a few products.
+    bracket: Callable[[], tuple[float, float]]
     method: str
     #: A mask of the class that sets the value.
     states: Array
@@ -79,6 +81,11 @@ class _Extension:
         return x
 
 
+def _widened(bracket: Callable[[], tuple[float, float]], share: float) -> tuple[float, float]:
+    lower, upper = bracket()
+    return lower * (1 - share), upper * (1 + share)
+
+
 def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
     own = resolvent.along_with(F)
@@ -87,7 +94,7 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
         found = reduced_perron(own.choice, reduction.reduced[1], use_arpack)
         A = resolvent.operator + F
         slack = reduction.rounding + sum(getattr(factor, "error", 0) for term in A.terms for factor in term.factors)
-        found = replace(found, bounds=(found.bounds[0] * (1 - slack), found.bounds[1] * (1 + slack)))
+        found = replace(found, bracket=partial(_widened, found.bracket, slack))
         if not reduction.axes:
             return found
         if found.value == 0:
@@ -103,8 +110,8 @@ def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perro
 
 def _of_one_class(pair: Pair, states: Array, renews: bool) -> Perron:
     w = pair.right / pair.right.sum()
-    v, bounds = pair.left / (pair.left @ w), (pair.lower, pair.upper)
-    return Perron(pair.value, w, v, bounds, pair.method, states, renews, pair.value * renews)
+    v = pair.left / (pair.left @ w)
+    return Perron(pair.value, w, v, lambda: pair.bounds, pair.method, states, renews, pair.value * renews)
 
 
 def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
@@ -112,7 +119,7 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     F = F if F.column_grid.any() else Operator(F.shape, [])
     A, survey = choice.operator + F, choice.survey
     # The compiled walk leaves the interpreter free to choose the solver.
-    walked = A.work if A.entries > graph.ASSEMBLE_UP_TO and A.size > TINY else 0
+    walked = 10 * A.work if graph.edges_of(A) > graph.ASSEMBLE_UP_TO and A.size > TINY else 0
     _, labels = both(lambda: choice.rehearsal if walked else None, partial(graph.classes, A), walked)
     if labels.max() < 0:
         return _nilpotent(A)
@@ -151,7 +158,7 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
         value,
         w,
         v / (v @ w if source == chosen else v.sum()),
-        classes.bounds(),
+        classes.bracket(),
         classes.pair(chosen).method,
         labels == chosen,
         classes.renews(chosen),
@@ -180,4 +187,4 @@ def _nilpotent(A: Operator) -> Perron:
     w /= w.sum()
     overlap = float(v @ w)
     method = "the graph, which has no cycle"
-    return Perron(0.0, w, v / (overlap or v.sum()), (0.0, 0.0), method, w > 0, False, 0.0, A.size, not overlap)
+    return Perron(0.0, w, v / (overlap or v.sum()), lambda: (0.0, 0.0), method, w > 0, False, 0.0, A.size, not overlap)

@@ -44,16 +44,17 @@ class Entrant(Generic[T]):
     run: Run[T] | None = None
 
 
-def race(entrants: Iterable[Entrant[T]], later: tuple[float, Callable[[], Iterable[Entrant[T]]]] | None = None) -> T:
+def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Iterable[Entrant[T]]]]) -> T:
     """The answer of the first method to finish. If all fail, their reasons are raised together.
 
-    `later` is the work of finding more entrants, and the function that does. It is called once all have more left.
+    Each of `later` is the work of finding more entrants, and the function that does. It is called, in its turn, once
+    all that have entered have more work left than that.
     """
-    field, failures = list(entrants), list[Exception]()
-    while field or later:
+    field, waiting, failures = list(entrants), list(later), list[Exception]()
+    while field or waiting:
         leader = min(field, key=lambda each: each.work, default=None)
-        if later and (leader is None or leader.work > later[0]):
-            field, later = [*field, *later[1]()], None
+        if waiting and (leader is None or leader.work > waiting[0][0]):
+            field += waiting.pop(0)[1]()
             continue
         assert leader is not None
         try:
