@@ -54,7 +54,11 @@ class Scale:
         return shape
 
     def product(self, shape: Shape, transposed: bool) -> Callable[[Array], Array]:
-        return partial(np.multiply, self.values)
+        """The function that multiplies arrays of this shape, which may have further dimensions."""
+        return partial(np.multiply, self._padded(len(shape)))
+
+    def _padded(self, ndim: int) -> Array:
+        return self.values if ndim == self.values.ndim else self.values[(..., *(None,) * (ndim - self.values.ndim))]
 
     def work(self, shape: Shape) -> float:
         return CALL + 2 * STREAM * prod(shape)

@@ -36,7 +36,7 @@ DENSE_ENTRIES = 4_000_000
 _SMALL = 250_000
 # The work that BLAS spends on a call, and a loop on starting a column.
 _BLOCK, _COLUMN = 80.0, 7.0
-_LEAST_PANEL = 24
+_LEAST_PANEL, _CACHE = 24, 2_500_000
 
 
 class Layout(NamedTuple):
@@ -65,7 +65,9 @@ def cheapest(move: Move, shape: Shape) -> Layout:
     columns = move.blocks * before
     vectors, dense = prod(shape) // columns, columns * after
     fixed = CALL + STREAM * vectors * move.blocks * (before + after)
-    by_blas = Layout(fixed + _BLOCK * move.blocks + dense * (READ + MULTIPLY * vectors), _by_blocks)
+    # What does not fit in the processor's cache is slower to read.
+    read = READ * (1 if min(dense, 2 * entries) < _CACHE else 2.5)
+    by_blas = Layout(fixed + _BLOCK * move.blocks + dense * (read + MULTIPLY * vectors), _by_blocks)
     if before == 1 and dense <= max(DENSE_ENTRIES, 5 * entries):
         return Layout(fixed, _by_broadcasting)
     if dense <= min(1024, DENSE_ENTRIES) or dense <= 1.3 * entries:
@@ -85,12 +87,12 @@ def cheapest(move: Move, shape: Shape) -> Layout:
         options.append(Layout(fixed + vectors * 2 * READ * entries, _by_diagonals))
     if move.spread >= 4 and (area := int(move.extents[1].sum())) <= 2 * entries:
         turning = 0 if inner == 1 else 2 * fixed
-        options.append(Layout(fixed + turning + vectors * (READ * area + _COLUMN * columns), _by_band))
+        options.append(Layout(fixed + turning + vectors * (1.3 * read * area + _COLUMN * columns), _by_band))
         if vectors >= 4 and len(move.axes) == 1:
             tiles = _tiles(move, True)
             area = move.blocks * sum((a.stop - a.start) * (b.stop - b.start) for a, b in tiles)
             calls = len(tiles) * (2 * CALL + _BLOCK * move.blocks)
-            options.append(Layout(fixed + calls + area * (READ + 1.15 * MULTIPLY * vectors), _by_panels))
+            options.append(Layout(fixed + calls + area * (read + 1.15 * MULTIPLY * vectors), _by_panels))
     return min(options, key=_work)
 
 

@@ -36,7 +36,8 @@ class Product:
             for factor in reversed(factors) if transposed else factors:
                 calls.append(factor.product(shape, transposed))
                 shape = factor.result_shape(shape, transposed)
-                shape = tuple(map(max, shape, factor.values.shape)) if isinstance(factor, Scale) else shape
+                if isinstance(factor, Scale):
+                    shape = (*map(max, shape, factor.values.shape), *shape[factor.values.ndim :])
             self._calls[key] = calls
         for call in calls:
             x = call(x)
@@ -46,9 +47,7 @@ class Product:
     def dense(self) -> Array:
         """The matrix, for a small product."""
         x = np.eye(size := prod(self.shapes[0])).reshape(*self.shapes[0], size)
-        for factor in self.factors:
-            x = x * factor.values[..., None] if isinstance(factor, Scale) else factor.apply(x)
-        return x.reshape(-1, size)
+        return self.apply(x).reshape(-1, size)
 
     @cached_property
     def entries(self) -> float:

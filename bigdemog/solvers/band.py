@@ -41,14 +41,14 @@ class BandLU(Method):
 
     @property
     def is_worth_compiling(self) -> bool:
-        return self.area >= 2 * work.COMPILE_FROM
+        return self.area >= work.COMPILE_FROM / 3
 
     @staticmethod
     def cost_of(size: int, area: float, eliminations: float) -> Cost:
         if 8 * area > memory.available() / 2:
             return Cost(0.0, np.inf, np.inf)
         solve = 4 * CALL + READ * (1.5 * area + 4 * _ROW * size)
-        return Cost(0.0, solve + 2 * INDEXED * area + READ * eliminations, solve)
+        return Cost(0.0, solve + 2 * INDEXED * area + 2 * READ * eliminations, solve)
 
     def _at(self, shift: float) -> Solve:
         memory.require(8.0 * self.area, f"a {self.description},", 'Use solver="auto" or "krylov".')

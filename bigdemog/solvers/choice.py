@@ -61,10 +61,10 @@ class Choice:
 
     def solve(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Array:
         """If `sharp`, the small entries of the solution are accurate too."""
-        if self._rehearse and self.holder and (known := vars(self).get("rehearsal")):
-            # The lengths of life are all at least 1, so they have no small entries.
-            if transposed and shift == self.safe_shift and abs(b[0] - 1) < 3e-14 > np.abs(b - 1).max():
-                return np.array(known.x)
+        known = vars(self).get("rehearsal") if self._rehearse and self.holder else None
+        # The lengths of life are all at least 1, so they have no small entries.
+        if known and transposed and shift == self.safe_shift and abs(b[0] - 1) < 1e-13 > np.abs(b - 1).max():
+            return np.array(known.x)
         if self._holder and self._holder.cost.exact:
             return self._holder.method.at(shift)(b, transposed)
         outcome = self._race(b, shift, transposed, tolerance, sharp)

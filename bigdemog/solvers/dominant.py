@@ -14,7 +14,7 @@ from bigdemog.solvers.davidson import Davidson
 from bigdemog.solvers.race import STEP, Progress, Run, Step, finished, repeated
 
 # Up to the first size the map is written out sooner than an iteration is done; up to the second, if that fails.
-_TINY, _SMALL = 12, 1500
+FEW, _SMALL = 16, 1500
 _MOST_STEPS = 2000
 
 
@@ -83,13 +83,13 @@ def dominant(
     for _ in range(_MOST_STEPS):
         if not pair.residual > tolerance:
             return pair
-        if not pair.residual < (0.9999 if iterates and size > _TINY else 0.25) * before:
+        if not pair.residual < (0.9999 if iterates and size > FEW else 0.25) * before:
             break
         if (unreported := unreported + work) > STEP:
             yield progress.after(unreported, pair.residual)
             unreported = 0.0
         before, pair = pair.residual, (yield from step(pair.image))
-    if size > _TINY and not iterates:
+    if size > FEW and not iterates:
         try:
             # The start keeps a part of every state in play, which power steps may have lost.
             search = Davidson(lambda x: (finished(apply(x)) / pair.value,), pair.vector + start / start.sum(), work)

@@ -20,7 +20,7 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ, STREAM
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import iteration_work
-from bigdemog.solvers.dominant import Dominant, by_arpack, dominant
+from bigdemog.solvers.dominant import FEW, Dominant, by_arpack, dominant
 from bigdemog.solvers.krylov import Solver, solve_work
 from bigdemog.solvers.method import Candidate, Cost
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, together
@@ -33,6 +33,8 @@ SHIFTS = 5
 _MOST_STEPS = 120
 # K is not written out if that takes more solves than this.
 _MOST_INLETS = 64
+# Up to this many numbers, all those solves are made at once.
+_AT_ONCE = 10_000_000
 
 
 class ShiftTooLow(ConvergenceError):
@@ -52,15 +54,18 @@ class Generations:
     def __init__(self, solver: Solver, F: LowRank, written_out: bool) -> None:
         self.solver, self.F, self.written_out = solver, F, written_out
         self._table = np.zeros(0)
+        self._lives: Array | None = None
 
     @staticmethod
     def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int) -> float:
         """An estimate for both vectors of K at several shifts, each of which starts from the last."""
         solve = solve_work(U, cost) * (1 if cost.exact else 1.2) + F.operator.work + 20 * CALL
-        steps = 2 * min(F.rank, 12 if F.rank <= 100 else 25) * (1 + shifts) / 2
+        steps = 2 * min(2 * F.rank - 1, 12 if F.rank <= 100 else 25) * (1 + shifts) / 2
         if written_out:
-            inner = 2 * steps * (F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank))
-            return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve) + inner
+            each = F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank)
+            inner = 2 * steps * each if F.rank > FEW else 300 * CALL * shifts
+            shared = cost.shared if cost.exact and F.inlets * U.size <= _AT_ONCE else 0.0
+            return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve - (F.inlets - 1) * shared) + inner
         return cost.setup + shifts * cost.shift + steps * solve
 
     @cached_property
@@ -82,14 +87,22 @@ class Generations:
         return (yield from self.solver.sharpened(b, y, shift, transposed, negligible))
 
     def prepare(self, shift: float, tolerance: float) -> Run[None]:
-        F, columns = self.F, []
-        self.solver.method.at(shift)
-        for inlet in range(F.inlets if self.written_out else 0):
-            born = np.zeros((F.groups, F.inlets))
-            born[:, inlet] = 1
-            y = yield from repeated(self._solved(F.emit(born), shift, False, tolerance, None), F.inlets - inlet + 1)
-            columns.append(np.maximum(F.gather(y), 0).reshape(F.groups, -1))
-        self._table = np.stack(columns, axis=2) if columns else self._table
+        F, solver = self.F, self.solver
+        solver.method.at(shift)
+        if not self.written_out:
+            return
+        born = (F.emit(np.tile(unit, F.groups)) for unit in np.eye(F.inlets))
+        if solver.exact and F.inlets * solver.operator.size <= _AT_ONCE:
+            self._lives = lives = solver.method.solve_columns(shift, np.column_stack(list(born)))
+            if not np.isfinite(lives.sum()) or lives.min() < -1e-6 * lives.max():
+                raise ShiftTooLow
+            columns = [F.gather(y) for y in lives.T]
+        else:
+            columns = []
+            for done, b in enumerate(born):
+                y = yield from repeated(self._solved(b, shift, False, tolerance, None), F.inlets - done + 1)
+                columns.append(F.gather(y))
+        self._table = np.maximum(np.stack(columns, axis=1), 0).reshape(F.groups, F.outlets, F.inlets)
 
     def _from_table(self, x: Array, transposed: bool) -> Array:
         F, table = self.F, self._table
@@ -111,7 +124,10 @@ class Generations:
                 lambda x: at_once(partial(self._from_table, x, transposed)), side.start, tolerance, work, False
             )
             pair = yield from repeated(search, 0, self.solver.work)
-            yield from apply(pair.vector)
+            if transposed or self._lives is None or F.groups > 1:
+                yield from apply(pair.vector)
+            else:
+                side.states = self._lives @ F.mix(pair.vector)
         else:
             pair = yield from dominant(
                 apply, side.start, tolerance, self.solver.work + F.operator.work, not self.solver.exact
@@ -145,7 +161,7 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
     U = choice.operator
     moved = {axis for term in U.terms for factor in term.factors for axis in factor.axes}
     fixed = [axis for axis, n in enumerate(U.shape) if n > 1 and axis not in moved]
-    ways = [(thin := LowRank(F), False), (LowRank(F, fixed) if fixed else thin, True)]
+    ways = [(thin := LowRank(F), False), (thin, True), *([(LowRank(F, fixed), True)] if fixed else [])]
 
     def run(candidate: Candidate, thin: LowRank, written_out: bool) -> Run[T]:
         cost = candidate.known_cost
@@ -154,7 +170,7 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
 
     for candidate in choice.for_eigenproblems():
         for thin, written_out in ways:
-            if not written_out or 1 < thin.rank <= thin.groups * _MOST_INLETS >= thin.groups * thin.inlets:
+            if not written_out or (thin.rank > 1 and max(thin.inlets, thin.outlets) <= _MOST_INLETS):
                 work = Generations.work(U, thin, candidate.cost, written_out, shifts)
                 yield Entrant(work, partial(run, candidate, thin, written_out))
 

@@ -92,7 +92,7 @@ class SparseLU(Method):
             ) from None
 
         def solve(b: Array, transposed: bool) -> Array:
-            x = np.empty(size)
+            x = np.empty(b.shape)
             x[self._order] = factors.solve(b[self._order], "T" if transposed else "N")
             return x
 
@@ -106,7 +106,16 @@ class DenseLU(Method):
         self._operator, size = operator, operator.size
         self.description = f"dense LU of {size:,} states"
         setup = 20 * CALL + 0.4 * size * operator.work + 10 * size**2 if size > TINY else 0.0
-        self.cost = Cost(setup, 10 * CALL + size**2 * (10 + MULTIPLY * size / 2), 4 * CALL + 1.5 * READ * size**2)
+        self.cost = Cost(
+            setup,
+            10 * CALL + size**2 * (10 + MULTIPLY * size / 2),
+            4 * CALL + 2 * READ * size**2,
+            0,
+            4 * CALL + 1.5 * READ * size**2,
+        )
+
+    def solve_columns(self, shift: float, columns: Array) -> Array:
+        return self.at(shift)(columns, False)
 
     def _at(self, shift: float) -> Solve:
         shifted = np.negative(self._operator.dense(), order="F")

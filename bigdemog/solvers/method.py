@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from bigdemog.arrays import Array
 
 #: solve(b, transposed). The result is a new array.
@@ -20,6 +22,8 @@ class Cost(NamedTuple):
     shift: float
     solve: float
     iterations: int = 0
+    #: The part of a solve that several right-hand sides share.
+    shared: float = 0.0
 
     @property
     def exact(self) -> bool:
@@ -51,6 +55,10 @@ class Method(ABC):
                     self._prepared.pop(other, None)
             solve = self._prepared[shift] = self._at(shift)
         return solve
+
+    def solve_columns(self, shift: float, columns: Array) -> Array:
+        """Solve for each column of a matrix."""
+        return np.column_stack([self.at(shift)(column, False) for column in columns.T])
 
 
 class Products(Method):

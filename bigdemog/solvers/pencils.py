@@ -20,6 +20,7 @@ from scipy.linalg.blas import daxpy
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import CALL, STREAM
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import Davidson, iteration_work
 from bigdemog.solvers.dominant import non_negative
@@ -55,13 +56,16 @@ class Eigenproblem:
 
     def step_work(self, cost: Cost) -> float:
         """The work of an iteration's products and preconditioner."""
-        return cost.solve + (self.choice.operator.work + self.F.work) * (1 if cost.solve else self.terms)
+        product = self.choice.operator.work + self.F.work + 4 * CALL + 4 * STREAM * len(self.start)
+        return cost.solve + product * (1 if cost.solve else self.terms)
 
     def work(self, cost: Cost, whole: bool = False) -> float:
         """An estimate for the search with a method for U or, if `whole`, for U + F."""
         each, shifts = self.step_work(cost) + iteration_work(len(self.start)), 1 if self.per_generation or whole else 2
         # A method for U leaves the mixing of generations to the iteration.
         steps = iterations(cost, self.terms) + (0 if whole else 20 if cost.solve else 3)
+        # Each correction of R₀ sets an iteration on products back a little.
+        steps *= 1.6 if self.per_generation and not cost.solve else 1
         return cost.setup + shifts * cost.shift + 2 * steps * each
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bigdemog.arrays import Array, Sparse
+from bigdemog.arrays import Array, Shape, Sparse
 from bigdemog.operators.columns import as_slice, rows_reached
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, STREAM
@@ -20,6 +21,11 @@ from bigdemog.solvers.method import Candidate, Cost, Method, Solve
 
 def levels(marginal: Sparse, most: float) -> list[Array] | None:
     """Groups of indices such that no entry leads to an earlier group; None unless there are 2 to `most`."""
+    length, rows = marginal.shape[0], marginal.indices[: marginal.nnz]
+    # Ages, the commonest case, need no search.
+    are_ages = np.array_equal(marginal.indptr[:length], np.arange(length)) and len(rows) <= length
+    if are_ages and 1 < length <= most and np.array_equal(rows, np.minimum(np.arange(len(rows)) + 1, length - 1)):
+        return list(np.arange(length)[:, None])
     count, labels = connected_components(marginal.T, connection="strong")
     if count == 1:
         return None
@@ -70,9 +76,11 @@ class Levels:
         #: The share of the states that are in a level which can be stayed in.
         self.staying = float(np.isin(level_of, sources[sources == level_of[marginal.indices]]).mean())
         factors = sum(len(term.factors) + 1 for term in operator.terms)
-        sweep = 1.3 * operator.work + 4 * STREAM * operator.size + len(groups) * 2 * CALL * (factors + 1)
+        sweep, calls = 1.5 * operator.work + 4 * STREAM * operator.size, len(groups) * 1.5 * CALL * (factors + 2)
         #: The cost without the diagonal blocks.
-        self.cost = Cost(len(groups) * (factors * 15 + 1500 * self.staying) * CALL, 0.0, sweep)
+        self.cost = Cost(
+            len(groups) * (factors * 15 + 1500 * self.staying) * CALL, 0.0, sweep + calls, 0, calls + sweep / 3
+        )
 
     @cached_property
     def each(self) -> list[_Level]:
@@ -97,8 +105,8 @@ class Substitution(Method):
         self._diagonals = [candidate_for(level.diagonal) if level.diagonal else None for level in self._levels]
         self.steps = len(self._levels)
         costs = [levels.cost._replace(setup=0.0), *(each.cost for each in self._diagonals if each)]
-        setup, shift, solve, iterations = zip(*costs, strict=True)
-        self.cost = Cost(sum(setup), sum(shift), sum(solve), max(iterations))
+        setup, shift, solve, iterations, shared = zip(*costs, strict=True)
+        self.cost = Cost(sum(setup), sum(shift), sum(solve), max(iterations), sum(shared))
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -107,25 +115,32 @@ class Substitution(Method):
         return f"substitution along {self._axis_name} in {len(self._levels)} steps{blocks}"
 
     def _at(self, shift: float) -> Solve:
-        diagonals = [each.method.at(shift) if each else None for each in self._diagonals]
-        steps = list(zip(self._levels, diagonals, strict=True))
+        return partial(
+            _sweep, self._shape, self._levels, shift, [each and each.method.at(shift) for each in self._diagonals]
+        )
 
-        def solve(b: Array, transposed: bool) -> Array:
-            x = np.array(b, float).reshape(self._shape)
-            for level, diagonal in reversed(steps) if transposed else steps:
-                terms = level.onward.terms if level.onward else ()
-                part = x[level.here]
-                if transposed:
-                    for term in terms:
-                        part += term.apply(x[level.later], True)
-                if diagonal:
-                    part = diagonal(part.ravel(), transposed).reshape(part.shape)
-                elif shift != 1:
-                    part /= shift
-                x[level.here] = part
-                if not transposed:
-                    for term in terms:
-                        x[level.later] += term.apply(part)
-            return x.reshape(-1)
+    def solve_columns(self, shift: float, columns: Array) -> Array:
+        def for_block(method: Method) -> Solve:
+            return lambda b, _: method.solve_columns(shift, b.reshape(-1, columns.shape[1]))
 
-        return solve
+        diagonals = [each and for_block(each.method) for each in self._diagonals]
+        return _sweep((*self._shape, -1), self._levels, shift, diagonals, columns, False).reshape(columns.shape)
+
+
+def _sweep(shape: Shape, levels: list[_Level], shift: float, diagonals: list[Any], b: Array, transposed: bool) -> Array:
+    x, steps = np.array(b, float, order="C").reshape(shape), list(zip(levels, diagonals, strict=True))
+    for level, diagonal in reversed(steps) if transposed else steps:
+        terms, part = level.onward.terms if level.onward else (), x[level.here]
+        if transposed:
+            for term in terms:
+                part += term.apply(x[level.later], True)
+        if diagonal:
+            part = diagonal(part.ravel(), transposed).reshape(part.shape)
+        elif shift != 1:
+            part /= shift
+        if diagonal or not isinstance(level.here[-1], slice):
+            x[level.here] = part
+        if not transposed:
+            for term in terms:
+                x[level.later] += term.apply(part)
+    return x.reshape(-1)

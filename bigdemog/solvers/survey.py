@@ -65,6 +65,14 @@ class Survey:
     @cached_property
     def candidates(self) -> list[Candidate]:
         if self.solver == "auto":
+            if (
+                len(self._long) > 1
+                and not self.operator.is_tiny
+                and (sweep := self._sweep(self._long[0]))
+                and not sweep.staying
+            ):
+                # Ages come first, and nothing beats a sweep along them.
+                return [self._substitution(sweep, sweep.cost, Survey.direct)]
             found = self.factorisations
             if not self.operator.is_tiny:
                 found = [*found, *self._substitutions, *self._coarse_corrections, *self._multigrids]
@@ -179,27 +187,32 @@ class Survey:
             return band
         return min(band, BandLU(matrix, reverse_cuthill_mckee(matrix)), key=lambda each: each.area)
 
+    def _sweep(self, axis: int) -> Levels | None:
+        """The levels of an axis that is passed through in one direction."""
+        operator, named = self.operator, self.solver == "substitution"
+        marginal = (
+            self.marginals[axis] if "marginals" in vars(self) and axis in self.marginals else operator.marginal(axis)
+        )
+        # With more levels than this, the calls alone cost more than a sparse factorisation.
+        groups = levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (30 * CALL))
+        # One level that is nearly the whole axis leaves the problem as large as it was.
+        if groups and (named or max(map(len, groups)) <= 0.6 * operator.shape[axis]):
+            return Levels(operator, axis, marginal, groups)
+        return None
+
+    def _substitution(self, sweep: Levels, cost: Cost, method_for: Callable[[Survey], Candidate]) -> Candidate:
+        name = self.names[sweep.axis]
+        return Candidate(cost, lambda: Substitution(sweep, lambda block: method_for(self.of(block)), name))
+
     @cached_property
     def _substitutions(self) -> list[Candidate]:
         """Along the one-way axis that leaves least to its diagonal blocks: with those solved exactly, and not."""
-        operator, named, found = self.operator, self.solver == "substitution", []
-        if len(self._long) < 2 and not named:
-            return []
-        for axis in self._long if named else self.marginals:
-            marginal = self.marginals[axis] if axis in self.marginals else operator.marginal(axis)
-            # With more levels than this, the calls alone cost more than a sparse factorisation.
-            if groups := levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (30 * CALL)):
-                # One level that is nearly the whole axis leaves the problem as large as it was.
-                if named or max(map(len, groups)) <= 0.6 * operator.shape[axis]:
-                    found.append(Levels(operator, axis, marginal, groups))
-        if not found:
+        operator, named = self.operator, self.solver == "substitution"
+        axes = self._long if named else self.marginals if len(self._long) > 1 else ()
+        if not (found := [sweep for axis in axes if (sweep := self._sweep(axis))]):
             return []
         best = min(found, key=lambda each: (each.staying, each.cost.solve))
-
-        def candidate(cost: Cost, method_for: Callable[[Survey], Candidate]) -> Candidate:
-            name = self.names[best.axis]
-            return Candidate(cost, lambda: Substitution(best, lambda block: method_for(self.of(block)), name))
-
+        candidate = partial(self._substitution, best)
         if not best.staying:
             return [candidate(best.cost, Survey.direct)]
         lengths = {axis: operator.shape[axis] for axis in self._reaches} | {best.axis: max(map(len, best.groups))}
