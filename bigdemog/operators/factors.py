@@ -148,6 +148,11 @@ class Move:
         first, counts = (self.band.first, self.band.counts) if isinstance(self.stored, Band) else extents(self.stored)
         return (first % self.block_shape[0]).reshape(self.blocks, -1), counts.reshape(self.blocks, -1)
 
+    @property
+    def is_band(self) -> bool:
+        """Whether it is held as a band."""
+        return isinstance(self.stored, Band)
+
     @cached_property
     def longest(self) -> int:
         """The most entries in a column."""
@@ -302,6 +307,10 @@ class SmoothMove(Move):
     @property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
+
+    @property
+    def is_band(self) -> bool:
+        return True
 
     def work(self, shape: Shape) -> float:
         return self.parts[0].work(shape) + self.parts[1].work(self.parts[0].result_shape(shape))

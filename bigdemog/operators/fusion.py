@@ -16,6 +16,8 @@ from bigdemog.operators.work import CALL, READ, STREAM
 
 # A merge must pay for itself within this many products.
 _PRODUCTS = 200
+# A merged move may have more entries than its two parts only up to this many.
+_MOST_ADDED = 3_000_000
 # Up to this many multiplications a merge is a product of dense blocks, which needs no compiler.
 _BY_BLAS = 2e8
 # The inner states taken at a time: few enough for their columns to stay in the processor's cache.
@@ -97,6 +99,8 @@ def _forecast(first: Move, second: Move, shape: Shape, blocks: int) -> float:
     (inner, before), after = first.block_shape, second.block_shape[0]
     spread = min(after, max(second.spread, 1) + first.spread * min(after / inner, second.spread))
     columns, vectors = blocks * before, prod(shape) / (blocks * before)
+    if columns * spread > max(_MOST_ADDED, first.entries + second.entries):
+        return np.inf
     making = READ * columns * first.spread * (second.spread + 16) + 5 * columns * spread + 30 * CALL
     moving = CALL + STREAM * vectors * blocks * (before + after)
     return making / _PRODUCTS + moving + layouts.arithmetic(columns * spread, columns, columns * after, vectors)

@@ -52,10 +52,18 @@ class Product:
     @cached_property
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""
-        per_column = 1.0
-        for factor, shape in zip(self.factors, self.shapes[1:], strict=True):
-            per_column = min(per_column * factor.spread, prod(shape))
-        return per_column * prod(self.shapes[0])
+        reach, share = [1.0] * len(self.shapes[0]), 1.0
+        for factor in self.factors:
+            if isinstance(factor, Scale) or not factor.axes:
+                share *= factor.spread
+                continue
+            (after, before), sources = factor.block_shape, prod(reach[axis] for axis in factor.axes)
+            # The columns of a band overlap, so that each further one adds only a few rows.
+            each = min(factor.spread, after / before) if factor.is_band else factor.spread
+            for axis in factor.axes:
+                reach[axis] = 1.0
+            reach[factor.axes[0]] = min(after, factor.spread + max(sources - 1, 0) * each) * min(sources, 1)
+        return share * prod(reach) * prod(self.shapes[0])
 
     @property
     def multiplications(self) -> float:

@@ -96,7 +96,9 @@ class Choice:
                 x = yield from repeated(
                     solver.sharpened(b, x, shift, transposed, lambda x: _DEPTH * np.abs(x).max()), 0
                 )
-            return Outcome(x, Candidate(solver.measured(spent), lambda: solver.method), by_products[0])
+            # Products take at least as many steps to pass through the levels of a substitution as it does.
+            least = solve_work(operator, survey.products.cost._replace(iterations=2 * solver.method.steps))
+            return Outcome(x, Candidate(solver.measured(spent), lambda: solver.method), max(by_products[0], least))
 
         def entrants(candidates: Sequence[Candidate]) -> Iterator[Entrant[Outcome]]:
             return (Entrant(work(each.cost), partial(run, each)) for each in candidates)

@@ -53,6 +53,8 @@ class Averaged:
         spreads = [Move.along(axis, _mix(marginals[axis])[:, None]) for axis in axes]
         self.spread = Product(shape, spreads)
         self.total = Product(operator.shape, [Move.total(axis, operator.shape[axis]) for axis in axes])
+        #: The work of a product with the operator before it is averaged.
+        self.whole_work = operator.work
         summed = [term.summed(axes) for term in operator.terms]
         self.operator = Operator(shape, [fused(Product(shape, [*spreads, *term.factors]).tidied()) for term in summed])
 
@@ -63,7 +65,8 @@ class CoarseCorrection(Method):
     def __init__(self, averaged: Averaged, coarse: Candidate, names: str) -> None:
         self._averaged, self._coarse, self._names = averaged, coarse, names
         own = 10 * CALL + 6 * STREAM * prod(averaged.total.shapes[0])
-        self.cost = Cost(coarse.cost.setup, coarse.cost.shift, coarse.cost.solve + own, 20)
+        cost = coarse.known_cost if coarse.cost.setup < 100 * averaged.whole_work else coarse.cost
+        self.cost = Cost(cost.setup, cost.shift, cost.solve + own, 20)
 
     @property
     def description(self) -> str:  # type: ignore[override]

@@ -1,7 +1,8 @@
 """One cycle of multigrid as a preconditioner, for local dispersal on a large grid.
 
-A Gauss–Seidel sweep removes the rough part of an error. The smooth rest is solved for on a grid of half the
-resolution, in the same way, down to a grid that is factorised. Coarse operators are Galerkin's, P′ U P.
+A few Jacobi steps with the factored operator remove the rough part of an error. The smooth rest is solved for on a grid
+of half the resolution, in the same way but by Gauss–Seidel sweeps, down to a grid that is factorised. The coarse
+operators are Galerkin's, P′ U P.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import splu
 
 from bigdemog.arrays import Array, Sparse
@@ -20,13 +22,15 @@ from bigdemog.compiled import compiled
 from bigdemog.errors import ConvergenceError, InputError
 from bigdemog.operators.columns import by_rows, compressed_like
 from bigdemog.operators.operator import Operator
-from bigdemog.operators.work import ASSEMBLE, CALL, INDEXED
+from bigdemog.operators.work import ASSEMBLE, CALL, INDEXED, STREAM
 from bigdemog.solvers.lu import singular
 from bigdemog.solvers.method import Cost, Method, Solve
 
 #: The coarsest grid has at most this many states, or this share of them all.
 COARSEST, _COARSEST_SHARE = 3000, 1 / 100
 _LOCAL_ENTRIES, _SHORTEST_AXIS = 30, 12
+# The Jacobi steps before a coarse correction, and as many after it.
+_STEPS, _DAMPING = 2, 0.9
 
 
 def is_local(operator: Operator) -> bool:
@@ -64,16 +68,17 @@ class Hierarchy:
 
     def __init__(self, operator: Operator, axes: Sequence[int]) -> None:
         self._operator, self.axes = operator, tuple(axes)
-        self._coarsened: dict[Operator, list[Sparse]] = {}
+        self._coarsened: dict[Operator, tuple[Array, list[Sparse]]] = {}
 
     @cached_property
     def prolongations(self) -> list[Sparse]:
         """P from each grid to the next finer one, the finest first."""
         shape, size, found = list(self._operator.shape), self._operator.size, []
-        coarsest = max(COARSEST, _COARSEST_SHARE * size) if size >= COARSEST else size / 4
+        coarsest = min(max(COARSEST, _COARSEST_SHARE * size), size / 2)
         if not self.axes:
             levels = _by_pyamg("ruge_stuben_solver", self._operator, None, False, max(int(coarsest), 1)).levels
-            return [compressed_like(sp.csr_array(level.P)) for level in levels[:-1]]
+            found = [compressed_like(sp.csr_array(level.P)) for level in levels[:-1]]
+            return found or [sp.eye_array(size, format="csc")]
         while np.prod(shape) > coarsest and max(shape[axis] for axis in self.axes) >= _SHORTEST_AXIS:
             parts = [
                 _interpolation(n) if axis in self.axes and n >= _SHORTEST_AXIS else sp.eye_array(n, format="csc")
@@ -84,20 +89,21 @@ class Hierarchy:
         return found
 
     def _galerkin(self, matrix: Sparse) -> list[Sparse]:
-        found = [compressed_like(matrix)]
+        found = []
         for P in self.prolongations:
-            found.append(compressed_like(compressed_like(P.T) @ (found[-1] @ P)))
+            found.append(matrix := compressed_like(compressed_like(P.T) @ (matrix @ P)))
         return found
 
     @cached_property
     def identities(self) -> list[Sparse]:
-        """The identity on each grid, which on a coarse one is P′ P."""
+        """What the identity becomes on each coarse grid."""
         return self._galerkin(sp.eye_array(self._operator.size, format="csc"))
 
-    def coarsened(self, operator: Operator) -> list[Sparse]:
-        """An operator's matrix on each grid."""
+    def coarsened(self, operator: Operator) -> tuple[Array, list[Sparse]]:
+        """An operator's diagonal, and its matrix on each coarse grid."""
         if operator not in self._coarsened:
-            self._coarsened[operator] = self._galerkin(operator.assemble())
+            matrix = compressed_like(operator.assemble())
+            self._coarsened[operator] = matrix.diagonal(), self._galerkin(matrix)
         return self._coarsened[operator]
 
     def refined(self, x: Array) -> Array:
@@ -116,40 +122,69 @@ class Multigrid(Method):
         entries = sum(operator.entries for operator in operators) + size
         self.description = f"{'' if hierarchy.axes else 'Ruge–Stüben '}multigrid on {size:,} states"
         setup = 5000 * CALL + (3 if hierarchy.axes else 10) * ASSEMBLE * entries
-        self.cost = Cost(setup, 5000 * CALL + ASSEMBLE * entries, 300 * CALL + 5 * INDEXED * entries, 12)
+        smoothing = 2 * _STEPS * (sum(operator.work for operator in operators) + 8 * STREAM * size)
+        solve = 300 * CALL + smoothing + 2 * INDEXED * entries
+        self.cost = Cost(setup, 8000 * CALL + ASSEMBLE * entries / 2, solve, 12)
 
     def _at(self, shift: float) -> Solve:
-        hierarchy = self._hierarchy
-        systems = [shift * identity for identity in hierarchy.identities]
-        for operator, weight in self._terms:
-            parts = hierarchy.coarsened(operator)
-            systems = [
-                system - (part if weight == 1 else weight * part) for system, part in zip(systems, parts, strict=True)
-            ]
-        levels = [(system, system.diagonal(), P) for system, P in zip(systems, hierarchy.prolongations, strict=False)]
-        if not all((diagonal > 0).all() for _, diagonal, _ in levels):
+        hierarchy, terms = self._hierarchy, self._terms
+        diagonal, systems = shift, [shift * identity for identity in hierarchy.identities]
+        for operator, weight in terms:
+            own, parts = hierarchy.coarsened(operator)
+            diagonal = diagonal - weight * own
+            systems = [system - weight * part for system, part in zip(systems, parts, strict=True)]
+        finest, *others = hierarchy.prolongations
+        coarse = _Cycle(systems, others, shift)
+        if not np.min(diagonal) > 0:
+            raise singular(shift)
+        damped = _DAMPING / diagonal
+
+        def residual(b: Array, x: Array, transposed: bool) -> Array:
+            found = b - shift * x
+            for operator, weight in terms:
+                found = daxpy(operator.apply(x, transposed), found, a=weight)
+            return found
+
+        def cycle(b: Array, transposed: bool) -> Array:
+            x = damped * b
+            for step in range(1, 2 * _STEPS + 1):
+                r = residual(b, x, transposed)
+                x += (
+                    finest @ coarse(by_rows(finest) @ r, transposed)
+                    if step == _STEPS
+                    else np.multiply(damped, r, out=r)
+                )
+            return np.asarray(x)
+
+        return cycle
+
+
+class _Cycle:
+    """The cycle on the coarse grids, whose systems are assembled."""
+
+    def __init__(self, systems: list[Sparse], prolongations: list[Sparse], shift: float) -> None:
+        self._levels = [(system, system.diagonal(), P) for system, P in zip(systems, prolongations, strict=False)]
+        if not all((diagonal > 0).all() for _, diagonal, _ in self._levels):
             raise singular(shift)
         try:
-            factors = splu(systems[-1], "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+            self._factors = splu(systems[-1], "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
         except RuntimeError:
             raise singular(shift) from None
 
-        def cycle(b: Array, transposed: bool, level: int = 0) -> Array:
-            if level == len(levels):
-                return np.asarray(factors.solve(b, "T" if transposed else "N"))
-            (system, diagonal, P), x = levels[level], np.zeros(len(b))
-            arrays = system.data, system.indices, system.indptr, diagonal
-            if transposed:
-                _sweep_rows(*arrays, x, b := np.array(b))
-                x += P @ cycle(by_rows(P) @ (b - by_rows(system) @ x), True, level + 1)
-                _sweep_rows(*arrays, x, b)
-                return x
-            _sweep_columns(*arrays, x, residual := np.array(b))
-            x += (correction := P @ cycle(by_rows(P) @ residual, False, level + 1))
-            _sweep_columns(*arrays, x, residual - system @ correction)
-            return x
-
-        return cycle
+    def __call__(self, b: Array, transposed: bool, level: int = 0) -> Array:
+        if level == len(self._levels):
+            return np.asarray(self._factors.solve(b, "T" if transposed else "N"))
+        (system, diagonal, P), x = self._levels[level], np.zeros(len(b))
+        arrays = system.data, system.indices, system.indptr, diagonal, x
+        if transposed:
+            _sweep_rows(*arrays, b)
+            x += P @ self(by_rows(P) @ (b - by_rows(system) @ x), True, level + 1)
+            _sweep_rows(*arrays, b)
+        else:
+            _sweep_columns(*arrays, residual := np.array(b))
+            x += (correction := P @ self(by_rows(P) @ residual, False, level + 1))
+            _sweep_columns(*arrays, residual - system @ correction)
+        return x
 
 
 @compiled

@@ -211,7 +211,7 @@ def _with_inverse_of_U(problem: Eigenproblem, check: Check[T], candidate: Candid
 def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy, whole: Multigrid) -> Run[T]:
     """The eigenvalue and vectors of the coarsest grid, whose identity is taken as diagonal, are the start."""
     operators, identity = [problem.choice.operator, problem.F], hierarchy.identities[-1]
-    U, F = (hierarchy.coarsened(each)[-1] for each in operators)
+    U, F = (hierarchy.coarsened(each)[1][-1] for each in operators)
     share = sp.diags_array(1 / (weights := identity.sum(axis=0)))
     U, F = Operator.of_matrix(share @ (U - identity) + sp.eye_array(len(weights))), Operator.of_matrix(share @ F)
     terms = degree(U.work + F.work, iteration_work(U.size))
