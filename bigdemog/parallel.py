@@ -18,7 +18,7 @@ from bigdemog.errors import InputError
 
 S = TypeVar("S")
 T = TypeVar("T")
-_THREADS_FROM, _ONE_BLAS_THREAD = 600_000, (100, 1_000_000)
+_THREADS_FROM, _ONE_BLAS_THREAD = 600_000, (100, 3_000_000)
 
 
 def spread(

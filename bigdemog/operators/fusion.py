@@ -15,7 +15,7 @@ from bigdemog.operators.product import Product, commute
 from bigdemog.operators.work import CALL, READ, STREAM
 
 # A merge must pay for itself within this many products.
-_PRODUCTS = 200
+_PRODUCTS = 100
 # A merged move may have more entries than its two parts only up to this many.
 _MOST_ADDED = 3_000_000
 # Up to this many multiplications a merge is a product of dense blocks, which needs no compiler.
@@ -101,7 +101,7 @@ def _forecast(first: Move, second: Move, shape: Shape, blocks: int) -> float:
     columns, vectors = blocks * before, prod(shape) / (blocks * before)
     if columns * spread > max(_MOST_ADDED, first.entries + second.entries):
         return np.inf
-    making = READ * columns * first.spread * (second.spread + 16) + 5 * columns * spread + 30 * CALL
+    making = READ * columns * first.spread * (second.spread + 40 * (after > 1)) + 5 * columns * spread + 30 * CALL
     moving = CALL + STREAM * vectors * blocks * (before + after)
     return making / _PRODUCTS + moving + layouts.arithmetic(columns * spread, columns, columns * after, vectors)
 
@@ -112,6 +112,12 @@ def _merged(first: Move, scales: list[Scale], second: Move, given: dict[int, int
     weights = np.ones((1,) * ndim)
     for scale in scales:
         weights = weights * scale.values
+    if after == 1:
+        # A weighted sum after a move is the move's transpose times the weights.
+        grid[axis] = inner
+        sums = first.apply(np.broadcast_to(weights * second.column_sums(ndim).values, grid).copy(), transposed=True)
+        rows, sums = np.repeat(np.arange(blocks), before), np.moveaxis(sums, axis, -1).ravel()
+        return Move(Band(sums[sums != 0], rows, starts_of(sums != 0), (blocks, len(rows))), {axis: (1, before)}, given)
     weights = np.broadcast_to(np.moveaxis(weights, axis, -1), (*np.delete(grid, axis), inner)).reshape(blocks, inner)
     position = dict(zip(given, np.unravel_index(np.arange(blocks), tuple(given.values()) or 1), strict=False))
     of_first, of_second = (

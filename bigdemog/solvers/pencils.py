@@ -160,7 +160,7 @@ def _checked(
             value, doubt = search.estimate
             doubt, before = doubt + abs(value - before), value
             is_far = value > 0 and abs(shift - value) > 5 * doubt
-            if inverse and is_far and shifts < _MOST_SHIFTS and 3 * cost.shift < step.left:
+            if inverse and is_far and shifts < _MOST_SHIFTS and 5 * cost.shift < step.left:
                 shifts += 1
                 # A shift that is too low may have no factors. The last ones then stay.
                 with suppress(ConvergenceError):
