@@ -9,6 +9,7 @@ A lognormal move is the same on the scale of the logarithm.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from math import ceil
@@ -44,7 +45,7 @@ class Direct(NamedTuple):
             return bands.entries(self.shape, mesh, arguments, band)
 
 
-class CoarseGrid:
+class CoarseGrid(ABC):
     """Even nodes from `low` to `high`, each of which reaches the mesh by the density `kernel` with the spread s₀.
 
     It has one more node at each end. Under "clamp" those stand for the mesh's end cells.
@@ -52,6 +53,8 @@ class CoarseGrid:
 
     #: The share of a column by which Q C may differ from the move's own matrix.
     error = 2e-14
+    #: False once a column has been found to differ by more.
+    is_exact = True
 
     def __init__(self, shape: Shape, kernel: Shape, mesh: Mesh, low: float, high: float, s0: float) -> None:
         self.direct, self._kernel, self._mesh, self._s0 = Direct(shape), kernel, mesh, s0
@@ -78,13 +81,13 @@ class CoarseGrid:
         """Q."""
         return self._reaching[0]
 
+    @abstractmethod
     def _window(self, arguments: Sequence[Array]) -> tuple[Array, Array]:
         """The range of nodes that each column needs."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _weights(self, arguments: Sequence[Array], band: Extent) -> Columns:
         """The weight of each node in each column."""
-        raise NotImplementedError
 
     def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Extent:
         """The nodes that each column of C leads to."""
@@ -109,6 +112,10 @@ class CoarseGrid:
             total = band_loops.scale_rows(columns.data, columns.starts, band[0], self._reaching[1])
             return bands.evicted(mesh.eviction, columns._replace(total=total), tails)
 
+    def derivative(self, arguments: Sequence[Array], band: Extent, which: int) -> Array | None:
+        """The derivative of those entries with respect to one argument, if it has a formula."""
+        return None
+
 
 class _NormalGrid(CoarseGrid):
     def __init__(self, shape: Shape, mesh: Mesh, low: float, high: float, s0: float, logarithmic: bool) -> None:
@@ -121,6 +128,29 @@ class _NormalGrid(CoarseGrid):
     def _weights(self, arguments: Sequence[Array], band: Extent) -> Columns:
         mean, sd = arguments
         return bands.evaluated(Bell(), self.nodes, (mean, np.sqrt(sd * sd - self._s0**2)), band)
+
+    def derivative(self, arguments: Sequence[Array], band: Extent, which: int) -> Array | None:
+        if self._mesh.eviction not in ("rescale", "none"):
+            return None
+        (mean, sd), (first, counts), starts = arguments, band, starts_of(band[1])
+        data, variance, spacing = self.entries(self._mesh, arguments, band), sd * sd - self._s0**2, self.nodes.widths[0]
+        # The derivative of the log of a weight is (u − m) / s₁² for the mean, and s ((u − m)² / s₁² − 1) / s₁² for s.
+        score = np.arange(len(data), dtype=float) - np.repeat(starts[:-1], counts)
+        score += np.repeat((self.nodes.values[first] - mean) / spacing, counts)
+        if which:
+            score *= score
+            score -= np.repeat(variance / spacing**2, counts)
+        score *= data
+        if self._mesh.eviction == "rescale":
+            band_loops.scale_columns(data, starts, np.add.reduceat(score, starts[:-1]))
+            score -= data
+        band_loops.scale_columns(score, starts, sd * (spacing / variance) ** 2 if which else spacing / variance)
+        return score
+
+
+def ends_of(mesh: Mesh) -> Array:
+    """The least and the greatest value at which the mesh's rule reads a density."""
+    return np.asarray(mesh.values[[0, -1]] if mesh.rule in AT_NODES else [mesh.lower, mesh.upper])
 
 
 def _distance(mesh: Mesh, arguments: Sequence[Array], logarithmic: bool) -> Array:
@@ -145,8 +175,7 @@ def for_normal(shape: Shape, mesh: Mesh, arguments: Sequence[Array], logarithmic
     farthest = float((distance := _distance(mesh, arguments, logarithmic)).max())
     if not farthest <= _FARTHEST:
         return None
-    ends = mesh.values[[0, -1]] if mesh.rule in AT_NODES else np.array([mesh.lower, mesh.upper])
-    ends, margin = logarithm(ends) if logarithmic else ends, s0 * np.hypot(REACH, farthest)
+    ends, margin = logarithm(ends_of(mesh)) if logarithmic else ends_of(mesh), s0 * np.hypot(REACH, farthest)
     lows, highs = _window(arguments, s0, distance)
     low, high = max(lows.min(), ends[0] - margin), min(highs.max(), ends[1] + margin)
     covered = np.ptp(mesh.cell_of(np.exp([low, high]) if logarithmic else np.array([low, high]))) + 1

@@ -197,8 +197,8 @@ class Distribution(MoveRule):
     def slopes(self, scope: Scope, axis: str, built: Built) -> Iterator[tuple[Quantity, Scope, list[Factor]]]:
         """For each argument that names a parameter: the derivative of each column with respect to its own value.
 
-        A difference of fourth order on the same band, and the same coarse grid, serves every family, rule and kind
-        of eviction.
+        Where there is no formula, a difference of fourth order on the same band and the same coarse grid serves every
+        family, rule and kind of eviction.
         """
         grid, last = built.grid, built.factors[-1]
         source = grid or self
@@ -208,12 +208,13 @@ class Distribution(MoveRule):
             for which, argument in enumerate(self.arguments.values()):
                 if not scope.parameters.keys() & argument.names:
                     continue
-                step = self._steps(which, layout.mesh, layout.arguments)
-                total = _difference(source, layout, band, which, step)
-                total *= 8
-                total -= _difference(source, layout, band, which, 2 * step)
-                matrix = layout.matrix(total, band, grid)
-                band_loops.scale_columns(matrix.data, matrix.starts, share / (12 * step))
+                data = grid.derivative(layout.arguments, band, which) if grid else None
+                if data is None:
+                    step = self._steps(which, layout.mesh, layout.arguments)
+                    data = 8 * _difference(source, layout, band, which, step)
+                    data -= _difference(source, layout, band, which, 2 * step)
+                    band_loops.scale_columns(data, starts_of(band[1]), 1 / (12 * step))
+                matrix = layout.matrix(data if share == 1 else share * data, band, grid)
                 if grid and isinstance(last, SmoothMove):
                     yield argument, origin, [*built.factors[:-1], layout.parts(matrix, grid)[0], last.parts[1]]
                 else:
@@ -250,7 +251,7 @@ class Distribution(MoveRule):
         for share, layout in origins:
             band = source.band(layout.mesh, layout.arguments)
             data = source.entries(layout.mesh, layout.arguments, band)
-            if not np.isfinite(data.sum()):
+            if not np.isfinite(data.sum()) and (grid is None or grid.is_exact):
                 column = np.searchsorted(np.cumsum(band[1]), np.argmin(np.isfinite(data)), "right")
                 place = np.argmax(layout.as_grid(np.arange(len(band[1])) == column))
                 raise InputError(
@@ -271,8 +272,10 @@ class Distribution(MoveRule):
             band = self.band(each.mesh, each.arguments)
             log_masses.append(each.as_grid(self.log_mass(each.mesh, each.arguments, band)))
             outside, entries = outside - share * np.expm1(log_masses[-1]), int(band[1].sum())
+        onto_grid = self._matrix(origins, grid, grid) if grid else None
+        grid = grid if grid and grid.is_exact else None
         if grid:
-            parts = layout.parts(self._matrix(origins, grid, grid), grid)
+            parts = layout.parts(onto_grid, grid)
             written_out = partial(self._matrix, origins, grid.direct, None)
             factors = [*layout.forgetting(), SmoothMove(parts, written_out, entries, grid.error)]
         else:

@@ -10,7 +10,7 @@ from scipy import special
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, unknown
-from bigdemog.model import coarse_grids
+from bigdemog.model import coarse_grids, sampled_grids
 from bigdemog.model.bands import Bell, Extent, LogBell
 from bigdemog.model.coarse_grids import CoarseGrid
 from bigdemog.model.densities import Distribution
@@ -108,6 +108,13 @@ class Family(Distribution):
     def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
         return np.log(self._call("cdf", x, arguments)), np.log(self._call("sf", x, arguments))
 
+    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        # A band that the user has cut short is not smooth.
+        return None if self.tolerance > TOLERANCE else self._coarse_grid(mesh, arguments)
+
+    def _coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        return sampled_grids.for_smooth(self, mesh, arguments)
+
 
 class LogNormal(Family):
     """The log of the new value is normal, with mean `meanlog` and standard deviation `sdlog`."""
@@ -136,10 +143,7 @@ class LogNormal(Family):
     def log_tails(self, x: Array | float, *arguments: Array) -> tuple[Array, Array]:
         return LogBell().log_tails(x, *arguments)
 
-    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
-        # A band that the user has cut short is not smooth.
-        if self.tolerance > TOLERANCE:
-            return None
+    def _coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
         return coarse_grids.for_normal(LogBell(), mesh, arguments, logarithmic=True)
 
 
@@ -288,6 +292,10 @@ class Mixture(Distribution):
             *((share, *each.log_tails(x, *own)) for each, share, own in self._each(arguments)), strict=True
         )
         return self._mixed(shares, below), self._mixed(shares, above)
+
+    def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
+        is_cut = any(getattr(each, "tolerance", 0) > TOLERANCE for each in self.components)
+        return None if is_cut else sampled_grids.for_smooth(self, mesh, arguments)
 
 
 class Deterministic(Distribution):

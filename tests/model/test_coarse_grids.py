@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import bigdemog as bd
@@ -92,3 +93,80 @@ def test_arguments_that_depend_on_another_axis():
 def test_a_band_that_the_user_cuts_short_is_kept():
     move = bd.LogNormal("0.2 + 0.8 * log(z)", 0.3, tolerance=1e-4)
     assert not is_factored(bd.Model({"z": bd.Mesh(1, 10, 400)}, survival=bd.Kernel(0.9, z=move)))
+
+
+class Mixed:
+    def __init__(self, *laws):
+        self.laws = laws
+
+    def __getattr__(self, name):
+        return lambda x: sum(getattr(law, name)(x) for law in self.laws) / len(self.laws)
+
+
+FAMILIES = {
+    "t": (lambda m: bd.StudentT(m, 0.5, 4), lambda m: stats.t(4, m, 0.5)),
+    "gamma": (lambda m: bd.Gamma(60, (m + 3) / 60), lambda m: stats.gamma(60, scale=(m + 3) / 60)),
+    "skew": (lambda m: bd.SkewNormal(m, 0.8, 2), lambda m: stats.skewnorm(2, m, 0.8)),
+    "mixture": (
+        lambda m: bd.Mixture([bd.Normal(m, 0.4), bd.Normal(m + 1, 0.8)], [1, 1]),
+        lambda m: Mixed(stats.norm(m, 0.4), stats.norm(m + 1, 0.8)),
+    ),
+}
+
+
+@pytest.mark.parametrize("eviction", EVICTIONS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_other_smooth_densities(family, eviction):
+    mesh, (ours, theirs) = bd.Mesh(0, 10, 800, eviction=eviction), FAMILIES[family]
+    mean = 1 + 0.5 * mesh.values
+    model = bd.Model({"z": mesh}, survival=bd.Kernel(0.9, z=ours(mean)))
+    assert_same_columns(model, 0.9 * written_out(mesh, theirs(mean)), 3e-12)
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        bd.Family("laplace", loc="1 + 0.8 * z", scale=0.8),
+        bd.Gamma(2.5, "1 + 0.1 * z"),
+        # The fault is in columns that the first trial does not meet.
+        bd.StudentT("1 + 0.8 * z", 0.8, "where(abs(z - 3.2) < 0.02, 0.6, 30)"),
+    ],
+)
+def test_a_density_that_is_not_smooth_enough_keeps_its_band(move):
+    assert not is_factored(bd.Model({"z": bd.Mesh(0, 10, 600)}, survival=bd.Kernel(0.9, z=move)))
+
+
+def plant(move, cells, **options):
+    return bd.Model(
+        {"z": bd.Mesh(1, 10, cells, **options)},
+        parameters={"a": 0.8, "s": 0.6},
+        survival=bd.Kernel("logistic(0.5 * z - 1)", z=move),
+        reproduction=bd.Kernel("0.1 * z", z=bd.Normal("1.5 + 0.2 * a * z", 0.4)),
+    )
+
+
+MOVES = {
+    "normal": bd.Normal("1 + a * z", "s + 0.02 * z"),
+    "lognormal": bd.LogNormal("0.4 + a * log(z)", "s / 3"),
+    "t": bd.StudentT("1 + a * z", "s", 5),
+}
+
+
+@pytest.mark.parametrize("options", [*({"eviction": each} for each in EVICTIONS), {"rule": "bin-to-bin"}], ids=str)
+@pytest.mark.parametrize("move", MOVES)
+def test_results_bounds_and_sensitivities(move, options):
+    model = plant(MOVES[move], 600 if move == "t" else 350, **options)
+    assert is_factored(model)
+    U, F = model.U.toarray(), model.F.toarray()
+    rate, N = np.abs(np.linalg.eigvals(U + F)).max(), np.linalg.inv(np.eye(len(U)) - U)
+    growth = bd.growth(model)
+    assert "nodes" in growth.method and "nodes" in model.solver
+    assert growth.bounds[0] <= rate <= growth.bounds[1] < growth.bounds[0] + 1e-9
+    assert_allclose(growth.reproductive_value.values @ (U + F), rate * growth.reproductive_value, 1e-10)
+    assert_allclose((U + F) @ growth.stable.values, rate * growth.stable, atol=1e-13)
+    assert_allclose(bd.renewal(model).net_reproductive_rate, np.abs(np.linalg.eigvals(F @ N)).max(), 1e-10)
+    assert_allclose(bd.longevity(model).by_state, N.sum(axis=0), 1e-10)
+    found = bd.longevity(model).sensitivity("mean").parameters
+    for name, value in model.parameters.items():
+        ahead, behind = (bd.longevity(model.with_parameters(**{name: value + h})).mean for h in (1e-5, -1e-5))
+        assert_allclose(found[name], (ahead - behind) / 2e-5, 1e-6)
