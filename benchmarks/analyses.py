@@ -53,10 +53,15 @@ class Analyses:
         JOBS[job](case)
 
 
+def _group(model):
+    """The environment, or else the first axis."""
+    return "e" if "e" in model.axes else next(iter(model.axes))
+
+
 OUTCOMES = {
     "growth": (lambda model, start: bd.growth(model), "rate"),
     "reproduction": (bd.lifetime_reproduction, "variance"),
-    "icc": (lambda model, start: bd.variance_components(model, "lifetime_reproduction", "e", start), "icc"),
+    "icc": (lambda model, start: bd.variance_components(model, "lifetime_reproduction", _group(model), start), "icc"),
     "demographic": (lambda model, start: bd.demographic_variance(model), "total"),
 }
 
@@ -69,7 +74,7 @@ def whole_gradient(result, field):
 class Gradients:
     """The gradient for every parameter, mortality, fecundity, U and F, beside the value on a model already built."""
 
-    params = (["hyper(60, 100, 5)", "hyper(100, 500, 20)"], list(OUTCOMES))
+    params = (["herb(4000)", "traits(300, 200)", "hyper(60, 100, 5)", "hyper(100, 500, 20)"], list(OUTCOMES))
     param_names = ("case", "outcome")
     timeout = 900
 
@@ -95,7 +100,7 @@ class GradientSolves:
     param_names = ("parameters", "outcome")
 
     def track_solves(self, parameters, outcome):
-        plain, start = workloads.hyper(100, 100, 3)
+        plain, start = workloads.build("hyper(100, 100, 3)")
         coefficients = np.ones(parameters)
         survival = bd.Kernel(
             lambda a, e, z, s: s[a % parameters] / (1 + np.exp(-1 - 0.4 * z - 0.5 * e)),

@@ -9,6 +9,8 @@ import numpy as np
 
 import bigdemog as bd
 from bigdemog.bench import baselines, measure, workloads
+from bigdemog.bench.comparison import Referee, overall
+from bigdemog.bench.generated import FIRST_UNSEEN
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
 
@@ -53,12 +55,13 @@ class Accuracy:
 
 
 class SpeedUp:
-    params, param_names, timeout = ([*workloads.SMALL, *workloads.STANDARD],), ("case",), 900
+    params, param_names, timeout = (list(dict.fromkeys([*workloads.STANDARD, *workloads.SMALL])),), ("case",), 900
 
-    def track_over_plain_scipy(self, case):
-        return np.divide(*measure.against(baselines.plain_scipy, case))
+    def track_over_faster_baseline(self, case):
+        with Referee() as referee:
+            return referee.compared(case)["speed_up"]
 
-    track_over_plain_scipy.unit = "times"
+    track_over_faster_baseline.unit = "times"
 
     def track_slowest_axis_order(self, case):
         def job(order):
@@ -72,6 +75,24 @@ class SpeedUp:
         return max(times) / min(times)
 
     track_slowest_axis_order.unit = "times the fastest"
+
+
+class Generated:
+    """Sixty models that the engine was not tuned on."""
+
+    timeout = 3600
+
+    def setup_cache(self):
+        with Referee() as referee:
+            return overall([referee.compared(f"generated({FIRST_UNSEEN + each})", 10) for each in range(60)])
+
+    def track_worst(self, found):
+        return found["worst"]
+
+    def track_geometric_mean(self, found):
+        return found["geometric_mean"]
+
+    track_worst.unit = track_geometric_mean.unit = "times"
 
 
 class Dense:

@@ -36,7 +36,7 @@ class Blocks:
                 y = np.broadcast_to(B.transpose(0, 2, 1) @ x, x.shape)
             else:
                 y = B @ (x.sum(1, keepdims=True) if B.shape[2] == 1 else x)
-        return np.moveaxis(y.reshape(shape), range(k), self.front)
+        return np.asarray(np.moveaxis(y.reshape(shape), range(k), self.front))
 
 
 def factors(spec: Spec, kernel: KernelSpec, births: bool) -> tuple[Array, list[Blocks]]:
@@ -46,7 +46,7 @@ def factors(spec: Spec, kernel: KernelSpec, births: bool) -> tuple[Array, list[B
 
     def at(f: Any) -> Array:
         found = f(**{name: grids[name] for name in inspect.signature(f).parameters}) if callable(f) else f
-        return np.asarray(found, float) * np.ones((1,) * len(shape))
+        return np.array(found, float, ndmin=len(shape))
 
     for name, (kind, *rest) in spec.axes.items():
         if kind == "ages":
@@ -113,4 +113,4 @@ def matrix_free(spec: Spec) -> Answers:
     R0 = eigs(operator(lambda x: F(N(x))), 1, v0=born, ncv=6, tol=1e-10)[0][0].real
     first, start = N(np.ones(n), True), cohort(spec, born)
     second = 2 * N(first, True) - first
-    return rate[0].real, R0, start @ first, start @ second - (start @ first) ** 2
+    return rate[0].real, R0, float(start @ first), float(start @ second - (start @ first) ** 2)

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 import tracemalloc
 from collections.abc import Callable
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from bigdemog import errors
-from bigdemog.bench import baselines, workloads
+from bigdemog.bench import workloads
 from bigdemog.model.model import core_of
 
 Job = Callable[..., Any]
 # A job that takes longer is not repeated.
 _LONG = 5.0
-# The workloads on which plain SciPy is likely to be the faster, and so sets the limit for the other.
-_ASSEMBLED_FIRST = ("tree", "stand", "landscape", "river")
 
 
 def quietly(job: Job, *arguments: Any) -> Any:
@@ -50,62 +46,6 @@ def against(baseline: Job, case: str, job: Job = workloads.core_job) -> tuple[fl
     if not np.allclose(found, expected, rtol=1e-8, atol=0):
         raise errors.ConvergenceError(f"on {case} the answers are {found}, and the baseline's {expected}. Report it.")
     return theirs, best_seconds(job, case)
-
-
-def _timed_baseline(name: str, case: str) -> tuple[float, Any]:
-    """The best of up to three runs; or no answer, if the baseline cannot give one."""
-    try:
-        runs = [seconds(getattr(baselines, name), case)]
-        while len(runs) < 3 and sum(each for each, _ in runs) < 1:
-            runs.append(seconds(getattr(baselines, name), case))
-    except (ArithmeticError, MemoryError, RuntimeError):
-        return np.inf, None
-    return min(runs, key=lambda run: run[0])
-
-
-def _within(limit: float, name: str, case: str) -> tuple[float, Any]:
-    """A baseline's time and answer, from a process of its own so that it can be stopped."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(_timed_baseline, (name, "islands(2, 20)"))
-        try:
-            return pool.apply_async(_timed_baseline, (name, case)).get(max(limit, 1 + 2 * min(limit, 1)))
-        except multiprocessing.TimeoutError:
-            return limit, None
-
-
-def compared(case: str, limit: float = 120.0) -> dict[str, Any]:
-    """Our time for the core job, and that of the faster baseline that gives the same answers.
-
-    A baseline is stopped once it has taken longer than the other, or than `limit`. If both are, then "baseline" is
-    empty and the ratio is a lower bound.
-    """
-    found, wrong = quietly(workloads.core_job, case), []
-    ours, theirs, fastest = best_seconds(workloads.core_job, case), limit, ""
-    names = ("matrix_free", "plain_scipy")
-    for name in reversed(names) if workloads.parse(case)[0] in _ASSEMBLED_FIRST else names:
-        taken, answer = _within(theirs, name, case)
-        if answer is not None and not np.allclose(found, answer, rtol=1e-7, atol=0):
-            wrong.append(answer)
-        elif answer is not None and taken < theirs:
-            theirs, fastest = taken, name
-    if wrong and not fastest:
-        raise errors.ConvergenceError(f"on {case} the answers are {found}, and the baseline's {wrong[0]}. Report it.")
-    states = prod(workloads.spec_of(case).shape)
-    return {
-        "case": case,
-        "states": states,
-        "seconds": ours,
-        "baseline": fastest,
-        "theirs": theirs,
-        "ratio": theirs / ours,
-    }
-
-
-def overall(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """The worst ratio, the case that has it, and the geometric mean."""
-    worst = min(rows, key=lambda row: row["ratio"])
-    mean = float(np.exp(np.mean(np.log([row["ratio"] for row in rows]))))
-    return {"worst": worst["ratio"], "worst_case": worst["case"], "geometric_mean": mean}
 
 
 def in_products(case: str, total: float) -> float:

@@ -6,19 +6,35 @@ import argparse
 import json
 import os
 import platform
+from collections.abc import Callable
 from typing import Any
 
 from bigdemog import memory
 from bigdemog.bench import baselines, measure, workloads
-from bigdemog.errors import unknown
+from bigdemog.bench.comparison import Referee, overall
+from bigdemog.bench.generated import FIRST_UNSEEN
+from bigdemog.errors import InputError, unknown
 from bigdemog.progress import waiting
 from bigdemog.version import __version__
 
+# A baseline is stopped after this many seconds on a generated model.
+_LIMIT = 10.0
+_MODELS, _FEW_MODELS = 60, 6
+_NAMES = {"matrix_free": "matrix-free", "plain_scipy": "plain SciPy", "": "both stopped"}
 
-def _comparison(case: str, dense: bool) -> dict[str, Any]:
-    scipy, ours = measure.against(baselines.plain_scipy, case)
-    row = {"case": case, "seconds": ours, "plain_scipy": scipy, "products": measure.in_products(case, ours)}
-    return row | ({"dense_numpy": measure.against(baselines.dense_numpy, case)[0]} if dense else {})
+
+def _comparison(referee: Referee, case: str) -> dict[str, Any]:
+    row = referee.compared(case)
+    row["products"] = measure.in_products(case, row["seconds"])
+    return row | ({"dense_numpy": measure.against(baselines.dense_numpy, case)[0]} if case in workloads.SMALL else {})
+
+
+def _generated(referee: Referee, seeds: range) -> dict[str, Any]:
+    rows = []
+    for case in (f"generated({seed})" for seed in seeds):
+        with waiting(case):
+            rows.append(referee.compared(case, _LIMIT))
+    return {"models": rows, **overall(rows)}
 
 
 def _scaling(cases: tuple[str, ...]) -> dict[str, Any]:
@@ -33,14 +49,20 @@ def _scaling(cases: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _lines(found: dict[str, Any]) -> list[str]:
-    def beside(row: dict[str, Any], name: str) -> str:
-        return f"{row[name]:.3g} s, {row[name] / row['seconds']:,.1f}×" if name in row else "-"
+    def line(row: dict[str, Any]) -> str:
+        ratio = f"{'' if row['baseline'] else 'over '}{row['speed_up']:,.1f}×"
+        dense = f"{row['dense_numpy'] / row['seconds']:,.0f}×" if "dense_numpy" in row else "-"
+        return layout(row["case"], f"{row['seconds']:.3g} s", ratio, _NAMES[row["baseline"]], dense)
 
-    layout = "{:<22}{:>10}{:>20}{:>20}{:>17}".format
-    lines = [found["machine"], "", layout("core job", "bigdemog", "plain SciPy", "dense NumPy", "products with A")]
-    for row in found["speed"]:
-        times = f"{row['seconds']:.3g} s", beside(row, "plain_scipy"), beside(row, "dense_numpy")
-        lines.append(layout(row["case"], *times, f"{row['products']:,.0f}"))
+    layout: Callable[..., str] = "{:<22}{:>10}{:>20}{:>20}{:>17}".format
+    lines = [found["machine"], "", layout("core job", "bigdemog", "speed-up", "faster baseline", "dense NumPy")]
+    lines += map(line, found["speed"])
+    if generated := found.get("generated"):
+        lines += ["", *map(line, generated["models"])]
+        lines.append(
+            f"{len(generated['models'])} generated models: worst {generated['worst']:.2f}×, on "
+            f"{generated['worst_case']}; geometric mean {generated['geometric_mean']:.1f}×"
+        )
     for name, ladder in found["scaling"].items():
         lines += [
             "",
@@ -60,11 +82,17 @@ def run(options: argparse.Namespace) -> int:
             raise unknown("workload", name, workloads.WORKLOADS)
     machine = f"bigdemog {__version__} on {platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     found: dict[str, Any] = {"machine": machine, "speed": [], "scaling": {}}
-    for case in workloads.SMALL if options.quick else (*workloads.SMALL, *workloads.STANDARD):
-        if workloads.parse(case)[0] in names:
-            with waiting(case):
-                found["speed"].append(_comparison(case, case in workloads.SMALL))
-    for name in names:
+    seed = FIRST_UNSEEN if options.seed is None else options.seed
+    if seed < 0:
+        raise InputError(f"--seed is {seed}. Give a whole number from 0.")
+    with Referee() as referee:
+        for case in workloads.SMALL if options.quick else dict.fromkeys([*workloads.STANDARD, *workloads.SMALL]):
+            if workloads.parse(case)[0] in names:
+                with waiting(case):
+                    found["speed"].append(_comparison(referee, case))
+        if "generated" in names:
+            found["generated"] = _generated(referee, range(seed, seed + (_FEW_MODELS if options.quick else _MODELS)))
+    for name in (name for name in names if name in workloads.LADDERS):
         with waiting(f"{name} at several sizes"):
             found["scaling"][name] = _scaling(
                 workloads.LADDERS[name][1 if options.quick else 0 : 3 if options.quick else None]

@@ -108,9 +108,10 @@ def _scan_arguments(command: argparse.ArgumentParser) -> None:
 
 def _bench_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--quick", action="store_true", help="small sizes only: one minute, where the whole takes several and 3 GB")
-    add("--only", metavar="NAMES", help="some of tree,hyper,stand,landscape")
+    add("--quick", action="store_true", help="small sizes only: two minutes, where the whole takes forty and 6 GB")
+    add("--only", metavar="NAMES", help="some workloads, such as herb,traits,tree,landscape,generated")
     add("--json", action="store_true", help="print the figures as JSON")
+    add("--seed", type=int, metavar="N", help="the first seed of the generated models")
 
 
 _COMMANDS = {
@@ -119,7 +120,7 @@ _COMMANDS = {
     "check": ("report a model's structure, and every diagnostic", _check_arguments),
     "simulate": ("simulate finite populations", _simulate_arguments),
     "scan": ("tabulate the main results of every model in a database", _scan_arguments),
-    "bench": ("measure speed and memory here, beside plain SciPy and dense NumPy", _bench_arguments),
+    "bench": ("measure speed and memory here, beside code written with SciPy alone", _bench_arguments),
 }
 
 

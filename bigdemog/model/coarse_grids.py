@@ -145,7 +145,7 @@ class _NormalGrid(CoarseGrid):
             band_loops.scale_columns(data, starts, np.add.reduceat(score, starts[:-1]))
             score -= data
         band_loops.scale_columns(score, starts, sd * (spacing / variance) ** 2 if which else spacing / variance)
-        return score
+        return np.asarray(score)
 
 
 def ends_of(mesh: Mesh) -> Array:

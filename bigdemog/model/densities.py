@@ -247,7 +247,7 @@ class Distribution(MoveRule):
 
     def _matrix(self, origins: Sequence[tuple[float, _Layout]], source: Any, grid: CoarseGrid | None) -> Sparse | Band:
         """The blocks, averaged over the origins, with the bands and entries that `source` gives."""
-        parts = []
+        parts: list[Sparse] = []
         for share, layout in origins:
             band = source.band(layout.mesh, layout.arguments)
             data = source.entries(layout.mesh, layout.arguments, band)

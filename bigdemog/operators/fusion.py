@@ -67,7 +67,7 @@ def _with_a_merge(product: Product) -> Product | None:
         # A narrow passage between the two is what the renewal equation is solved on.
         if 2 * first.block_shape[0] < min(first.block_shape[1], second.block_shape[0]):
             continue
-        before, between, after = list(product.factors[:place]), [first], []
+        before, between, after = list(product.factors[:place]), [first], list[Factor]()
         for factor in product.factors[place + 1 : later[0]]:
             (before if all(commute(factor, each) for each in between) else between).append(factor)  # type: ignore[arg-type]
         kept: list[Factor] = [second]

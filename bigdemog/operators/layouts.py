@@ -229,7 +229,7 @@ def _by_loop(move: Move, shape: Shape, transposed: bool, loop: Callable[..., Non
     def product(x: Array) -> Array:
         y, source = np.zeros(turned), np.ascontiguousarray(x if in_order else x.transpose(order), float).reshape(flat)
         # Always read-only, so that each loop is compiled for one signature.
-        source.setflags(False)
+        source.setflags(write=False)
         loop(source, y.reshape(flat), transposed)
         return y if in_order else y.transpose(back)
 

@@ -107,8 +107,8 @@ class Reduction:
             Operator(coarse, [fused(Product(coarse, [*tall, *term.factors]).tidied()) for term in R.terms])
             for R in self.R
         ]
-        moves = [factor for factors in (*flat, tall) for factor in factors if isinstance(factor, Move)]
-        self.rounding = float(np.finfo(float).eps * sum(move.extents[1].max() / 2 + 2 for move in moves))
+        moves = [*tall, *(factor for factors in flat for factor in factors if isinstance(factor, Move))]
+        self.rounding = float(np.finfo(float).eps * sum(move.longest / 2 + 2 for move in moves))
 
     def right(self, x: Array) -> Array:
         """From a right eigenvector of a sum of the reduced operators to one of the same sum of the operators."""

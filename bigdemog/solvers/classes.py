@@ -133,7 +133,7 @@ class Classes:
         return replace(pair, right=pair.right[mask], left=pair.left[mask])
 
     def leaders(self, among: Array, known: float = 0.0) -> list[int]:
-        """The classes that share the largest root, if it reaches `known`. Those whose bound is below it are never solved."""
+        """The classes that share the largest root, if it reaches `known`. Those bounded below it are not solved."""
         best, solved = known, list[int]()
         factored, assembled = among[~self.assembled[among]], among[self.assembled[among]]
         while len(factored):

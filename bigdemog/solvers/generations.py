@@ -108,7 +108,7 @@ class Generations:
         F, table = self.F, self._table
         if transposed:
             return F.mix(np.einsum("goi,go->gi", table, x.reshape(F.groups, -1)), True)
-        return np.einsum("goi,gi->go", table, F.mix(x).reshape(F.groups, -1)).ravel()
+        return np.ravel(np.einsum("goi,gi->go", table, F.mix(x).reshape(F.groups, -1)))
 
     def find(self, side: Side, shift: float, tolerance: float = TOLERANCE) -> Run[Dominant]:
         """The dominant eigenvector of K(σ) or its transpose, once the shift is prepared."""
@@ -143,8 +143,8 @@ class Generations:
     ) -> Run[tuple[Dominant, Dominant]]:
         yield from self.prepare(shift, tolerance)
         work = self.solver.operator.work / self.solver.method.steps
-        runs = (self.find(side, shift, tolerance) for side in (right, left))
-        return (yield from together(*runs, 0 if self.written_out else work))
+        first, second = (self.find(side, shift, tolerance) for side in (right, left))
+        return (yield from together(first, second, 0 if self.written_out else work))
 
 
 class Side:

@@ -52,7 +52,7 @@ def series(apply: Callable[[Array], Array], x: Array, value: float, terms: int, 
 
 
 def iterations(cost: Cost, terms: int) -> float:
-    """The iterations that a method takes. That of products alone is stated for one product each, and falls with more."""
+    """The iterations that a method takes. That of products is stated for one product each, and falls with more."""
     return cost.iterations if cost.solve else cost.iterations * (0.25 + 0.75 / terms)
 
 

@@ -128,7 +128,7 @@ class Multigrid(Method):
 
     def _at(self, shift: float) -> Solve:
         hierarchy, terms = self._hierarchy, self._terms
-        diagonal, systems = shift, [shift * identity for identity in hierarchy.identities]
+        diagonal, systems = np.array(shift), [shift * identity for identity in hierarchy.identities]
         for operator, weight in terms:
             own, parts = hierarchy.coarsened(operator)
             diagonal = diagonal - weight * own
@@ -224,7 +224,7 @@ def _by_pyamg(kind: str, operator: Operator, shift: float | None, transposed: bo
 
 
 class Advective(Method):
-    """pyamg's AIR cycle, made for strongly directed flow. Its own stopping test can report success early, so is unused."""
+    """pyamg's AIR cycle, made for strongly directed flow. Its own stopping test can pass too early."""
 
     def __init__(self, operator: Operator) -> None:
         self._operator, entries = operator, operator.entries + operator.size

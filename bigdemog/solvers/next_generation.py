@@ -90,7 +90,7 @@ def _by_classes(choice: Choice, F: Operator) -> Found:
 
 @dataclass(frozen=True)
 class Radius:
-    """ρ(F (I − U)⁻¹). `vector` gives the right eigenvector of (I − U)⁻¹ F, or if transposed the left one of F (I − U)⁻¹."""
+    """ρ(F (I − U)⁻¹). `vector(False)` is the right eigenvector of (I − U)⁻¹ F, and `vector(True)` the left of F N."""
 
     value: float
     vector: Callable[[bool], Array]

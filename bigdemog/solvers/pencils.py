@@ -134,7 +134,8 @@ class _Search:
 
     def run(self, tolerance: float, estimate: float = 0.0) -> Run[tuple[Array, Array]]:
         while True:
-            for step in together(*(side.run(tolerance, estimate) for side in self.sides), self._work):
+            right, left = (side.run(tolerance, estimate) for side in self.sides)
+            for step in together(right, left, self._work):
                 corrected = self._corrected(tolerance)
                 yield step
                 if corrected:
@@ -226,7 +227,10 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
     def inverse(value: float) -> Solve:
         return Multigrid(hierarchy, operators, (1.0, 1 / value)).at(1.0) if problem.per_generation else whole.at(value)
 
-    search, name = _Search(*operators, (right, left), problem.step_work(whole.cost), rough.divisor), whole.description
+    search, name = (
+        _Search(operators[0], operators[1], (right, left), problem.step_work(whole.cost), rough.divisor),
+        whole.description,
+    )
     shift = rough.estimate[0] * (1.02 if problem.per_generation else 1.0003)
     search.use(inverse(shift))
     return (

@@ -217,7 +217,8 @@ class Survey:
             return [candidate(best.cost, Survey.direct)]
         lengths = {axis: operator.shape[axis] for axis in self._reaches} | {best.axis: max(map(len, best.groups))}
         blocks = self._factorisation_cost(lengths, operator.entries / 2)
-        exact = Cost(*(own + best.staying * more for own, more in zip(best.cost[:3], blocks[:3], strict=True)))
+        setup, shift, solve = (own + best.staying * more for own, more in zip(best.cost[:3], blocks[:3], strict=True))
+        exact = best.cost._replace(setup=setup, shift=shift, solve=solve)
         # Sweeps help only where most levels are left at once, as with an open last age.
         approximate = (
             [candidate(best.cost._replace(iterations=30), Survey.approximate)] if best.staying < 0.5 or named else []

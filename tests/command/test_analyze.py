@@ -49,7 +49,7 @@ def test_json_has_no_nan(capsys):
         (["soay_sheep", "--set", "growth_s=1"], "Did you mean 'growth_sd'"),
         (["soay_sheep", "--set", "growth_sd"], "name=number"),
         (["soay_sheep", "--cells", "age=3"], "unknown mesh 'age'"),
-        (["soay_sheep", "--cells", "size=1e6"], "needs about"),
+        (["soay_sheep", "--cells", "size=1e9"], "needs about"),
     ],
 )
 def test_errors_go_to_standard_error(capsys, arguments, message):

@@ -147,7 +147,7 @@ def test_bad_input_is_explained(build, message):
     "request_",
     [
         lambda: surviving(bd.Kernel(0.5), {"z": bd.Mesh(0, 1, 10**13)}),
-        lambda: surviving(bd.Kernel(0.5, z=bd.Normal("z", 0.1)), {"z": bd.Mesh(0, 1, 3_000_000)}),
+        lambda: surviving(bd.Kernel(0.5, z=bd.Normal("z", 0.1)), {"z": bd.Mesh(0, 1, 30_000_000)}),
         lambda: surviving(bd.Kernel(0.5), {"z": bd.Mesh(0, 1, 500_000)}).U.toarray(),
         lambda: surviving(bd.Kernel(0.5, z=bd.Normal(0.5, 0.1)), {"z": bd.Mesh(0, 1, 500_000)}).U.tocsr(),
     ],

@@ -121,7 +121,7 @@ def test_work_follows_the_occupied_states(monkeypatch):
     from bigdemog.bench import workloads
     from bigdemog.simulation.chance import Random
 
-    model, largest, thin = workloads.hyper(100, 500, 20)[0], [], Random.thin
+    model, largest, thin = workloads.build("hyper(100, 500, 20)")[0], [], Random.thin
     monkeypatch.setattr(
         Random, "thin", lambda self, count, chance: largest.append(len(count)) or thin(self, count, chance)
     )

@@ -105,17 +105,17 @@ def test_results_repeat_exactly_and_leave_the_global_generator_alone():
 
 
 def test_of_many_fixed_groups_only_a_few_are_solved(monkeypatch):
-    from bigdemog.solvers import perron
+    from bigdemog.solvers import classes
 
-    solved, class_pair = [], perron.class_pair
-    monkeypatch.setattr(perron, "class_pair", lambda *given, **named: solved.append(1) or class_pair(*given, **named))
+    solved, class_pair = [], classes.class_pair
+    monkeypatch.setattr(classes, "class_pair", lambda *given, **named: solved.append(1) or class_pair(*given, **named))
     model = bd.Model(
         {"age": bd.Ages(2, open_ended=True), "group": bd.Classes(2000)},
         survival=bd.Kernel(0.5),
         reproduction=bd.Kernel("age * (1 + group / 1999)"),
     )
     assert_allclose(bd.growth(model).rate, (0.5 + 4.25**0.5) / 2)
-    assert len(solved) < 10
+    assert 0 < len(solved) < 10
 
 
 def river(n, up, down, births):

@@ -11,7 +11,7 @@ from bigdemog.bench import workloads
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import both
-from bigdemog.solvers import choice, krylov
+from bigdemog.solvers import krylov
 from bigdemog.solvers.lu import DenseLU
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -23,7 +23,9 @@ from bigdemog.solvers.resolvent import Resolvent
         ("tree(5000)", "^band LU"),
         ("hyper(30, 100, 3)", r"^substitution along a in 30 steps$"),
         ("stand(1000, 10)", "^GMRES with the mean over e as coarse correction"),
-        ("landscape(90)", "^substitution along stage.*sparse LU"),
+        ("landscape(120)", "^GMRES with multigrid"),
+        ("herb(2000)", r"^dense LU of 180 states, with z on 180 nodes$"),
+        ("traits(100, 50)", "^GMRES$"),
     ],
 )
 def test_the_method_follows_the_structure(case, expected):
@@ -32,11 +34,10 @@ def test_the_method_follows_the_structure(case, expected):
     assert re.search(expected, workloads.build(case)[0].solver)
 
 
-def test_a_grid_too_wide_to_factorise_gets_multigrid(monkeypatch):
-    monkeypatch.setattr(choice, "_WIDEST_FOR_LU", 50)
-    model, start = workloads.build("landscape(90)")
-    assert "multigrid" in model.solver
-    assert_allclose(bd.longevity(model, start).mean, bd.longevity(model.with_solver("lu"), start).mean, 1e-10)
+def test_multigrid_agrees_with_a_factorisation():
+    model, start = workloads.build("landscape(110)")
+    assert "multigrid" in bd.growth(model).method
+    assert_allclose(workloads.analysed(model, start), workloads.analysed(model.with_solver("lu"), start), 1e-10)
 
 
 @pytest.mark.parametrize("solver", ["lu", "band", "krylov", "amg"])
@@ -63,7 +64,7 @@ def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
 
 def test_a_wrong_solution_is_caught_by_the_true_residual(monkeypatch):
     model = bd.Model.from_matrices([[0.5, 0], [0.2, 0.7]])
-    monkeypatch.setattr(core_of(model).resolvent.method, "at", lambda shift: lambda b, *_: 0.9 * b)
+    monkeypatch.setattr(core_of(model).resolvent.choice.holder.method, "at", lambda shift: lambda b, *_: 0.9 * b)
     with pytest.raises(bd.BigdemogError, match="left a relative residual"):
         bd.longevity(model)
 
@@ -107,10 +108,9 @@ def test_the_same_with_two_meshes():
 
 def test_two_threads_can_share_a_dense_factorisation():
     rng = np.random.default_rng(0)
-    # Far from an M-matrix, so that LAPACK pivots.
-    U, b = rng.random((300, 300)), rng.random(300)
-    solve = DenseLU(sp.csc_array(U)).at(1.0)
-    for found in both(*[lambda: [solve(b, False, 0) for _ in range(500)]] * 2, np.inf):
+    U, b = rng.random((300, 300)) / 400, rng.random(300)
+    solve = DenseLU(Operator.of_matrix(sp.csc_array(U))).at(1.0)
+    for found in both(*[lambda: [solve(b, False) for _ in range(500)]] * 2, np.inf):
         assert_allclose(found, np.tile(np.linalg.solve(np.eye(300) - U, b), (500, 1)), 1e-6)
 
 
