@@ -36,7 +36,7 @@ DENSE_ENTRIES = 4_000_000
 _SMALL = 250_000
 # The work that BLAS spends on a call, and a loop on starting a column.
 _BLOCK, _COLUMN = 80.0, 7.0
-_LEAST_PANEL, _CACHE = 24, 2_500_000
+_LEAST_PANEL = 24
 
 
 class Layout(NamedTuple):
@@ -65,8 +65,7 @@ def cheapest(move: Move, shape: Shape) -> Layout:
     columns = move.blocks * before
     vectors, dense = prod(shape) // columns, columns * after
     fixed = CALL + STREAM * vectors * move.blocks * (before + after)
-    # What does not fit in the processor's cache is slower to read.
-    read = READ * (1 if min(dense, 2 * entries) < _CACHE else 2.5)
+    read = READ * (1 if min(dense, 2 * entries) < work.CACHE else work.BEYOND_CACHE)
     by_blas = Layout(fixed + _BLOCK * move.blocks + dense * (read + MULTIPLY * vectors), _by_blocks)
     if before == 1 and dense <= max(DENSE_ENTRIES, 5 * entries):
         return Layout(fixed, _by_broadcasting)

@@ -121,8 +121,14 @@ class Operator:
         before[axis], after[axis] = len(sources), len(targets)
         return Operator(tuple(before), [part for part in parts if part is not None], tuple(after))
 
+    def times(self, number: float) -> Operator:
+        """The operator multiplied by a number."""
+        return self._after(Scale(np.full((1,) * len(self.shape), number)))
+
     def leaving(self, weights: Array) -> Operator:
         """The operator with each column multiplied by a weight. A mask keeps only some sources."""
-        scale = Scale(weights.astype(float).reshape(self.shape))
+        return self._after(Scale(weights.astype(float).reshape(self.shape)))
+
+    def _after(self, scale: Scale) -> Operator:
         terms = [Product(self.shape, [scale, *term.factors]) for term in self.terms]
         return Operator(self.shape, terms, self.result_shape)

@@ -17,5 +17,7 @@ MULTIPLY = 0.06
 INDEXED = 1.0
 #: One entry that is put into a new matrix.
 ASSEMBLE = 25.0
+#: A matrix with more entries than this does not fit in the processor's cache, and is this much slower to read.
+CACHE, BEYOND_CACHE = 2_500_000, 2.5
 #: Below this many multiplications a loop is not worth loading the compiler for.
 COMPILE_FROM = 25_000

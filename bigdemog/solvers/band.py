@@ -47,8 +47,8 @@ class BandLU(Method):
     def cost_of(size: int, area: float, eliminations: float) -> Cost:
         if 8 * area > memory.available() / 2:
             return Cost(0.0, np.inf, np.inf)
-        solve = 4 * CALL + READ * (1.5 * area + 4 * _ROW * size)
-        return Cost(0.0, solve + 2 * INDEXED * area + 2 * READ * eliminations, solve)
+        solve = 4 * CALL + READ * (2 * area * (1 if area < work.CACHE else work.BEYOND_CACHE) + 4 * _ROW * size)
+        return Cost(0.0, solve + 2 * INDEXED * area + 1.3 * READ * eliminations, solve)
 
     def _at(self, shift: float) -> Solve:
         memory.require(8.0 * self.area, f"a {self.description},", 'Use solver="auto" or "krylov".')

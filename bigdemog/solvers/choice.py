@@ -89,7 +89,7 @@ class Choice:
                     spent += (step := next(steps)).spent
                     if candidate is survey.products:
                         by_products[0] = spent + step.left * (2 if step.left >= spent else 1)
-                    yield Step(step.spent, step.left + (solves - 1) * (spent + step.left))
+                    yield step._replace(left=step.left + (solves - 1) * (spent + step.left))
             except StopIteration as end:
                 x = end.value
             if sharp:

@@ -88,8 +88,9 @@ class Davidson:
         self.weights, k = weights, self._count
         values, self._ritz = _by_real_part(self._weighted(self._projected[:, :k, :k]))
         # Projecting a directed operator makes false eigenvalues, whose vectors are of mixed sign.
-        for place in (*range(min(k, _TRIED)), 0):
-            y = self._ritz[:, place] / np.linalg.norm(self._ritz[:, place])
+        for place in (*np.flatnonzero(values.imag[:_TRIED] >= 0), 0):
+            y = self._ritz[:, place] + (self._ritz[:, place + 1] if values.imag[place] else 0)
+            y /= np.linalg.norm(y)
             self.vector: Array = y @ self._rows[0, :k]
             if abs(self.vector.sum()) > 0.5 * dasum(self.vector):
                 break

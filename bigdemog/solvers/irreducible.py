@@ -14,15 +14,14 @@ from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers import generations, pencils
+from bigdemog.solvers import generations, inverse_iteration, pencils
 from bigdemog.solvers.choice import Choice
-from bigdemog.solvers.dominant import by_lapack
+from bigdemog.solvers.dominant import by_arpack, by_lapack
 from bigdemog.solvers.generations import Generations
-from bigdemog.solvers.krylov import Solver
 from bigdemog.solvers.method import Candidate
 from bigdemog.solvers.pair import Pair, certify
+from bigdemog.solvers.polynomial import by_polynomial
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
-from bigdemog.solvers.transforms import by_polynomial, by_shift_invert, inverse_iteration_work
 
 
 class _Class:
@@ -53,15 +52,25 @@ class _Class:
 
     def by_inverse_iteration(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
         def run(candidate: Candidate) -> Run[Pair]:
-            solver = Solver(self.A, candidate.method)
-            if not solver.exact:
-                raise ConvergenceError("inverse iteration needs a factorisation, and none fits in memory.")
-            yield Step(candidate.cost.setup, inverse_iteration_work(self.A, solver.method.cost))
-            name = "ARPACK on the shifted inverse" if use_arpack else "inverse iteration"
-            return certify(self.A, *(yield from by_shift_invert(solver, use_arpack)), self.states, name)
+            A, method = self.A, candidate.method
+            yield Step(candidate.cost.setup, inverse_iteration.estimated_work(method.cost))
+
+            def quotient(w: Array, v: Array) -> float:
+                return float(v @ A.apply(w)) / max(float(v @ w), 1e-300)
+
+            first = float(A.column_grid.max()) * (1 + 1e-9)
+            w, v, solve = yield from inverse_iteration.vectors(
+                method.at, lambda x, _: x, quotient, A.size, first, method.cost
+            )
+            if not use_arpack:
+                return certify(A, w, v, self.states, "inverse iteration")
+            w, v = by_arpack(lambda x: solve(x, False), w, 1e-13), by_arpack(lambda x: solve(x, True), v, 1e-13)
+            for _ in range(3):
+                w, v = solve(w / w.max(), False), solve(v / v.max(), True)
+            return certify(A, w, v, self.states, "ARPACK on the shifted inverse")
 
         exact = (each for each in self.of_sum.candidates if each.cost.exact)
-        return (Entrant(inverse_iteration_work(self.A, each.cost), partial(run, each)) for each in exact)
+        return (Entrant(inverse_iteration.estimated_work(each.cost), partial(run, each)) for each in exact)
 
     def by_polynomial(self, work: float) -> Iterator[Entrant[Pair]]:
         def compute() -> Pair:

@@ -61,7 +61,7 @@ class SparseLU(Method):
         if entries + size > _MOST_ENTRIES or 16 * fill > memory.available() / 2:
             return Cost(0.0, np.inf, np.inf)
         return Cost(
-            0.0, 150 * CALL + 400 * size + 40 * fill + 0.7 * eliminations, 8 * CALL + 1.3 * INDEXED * fill + 30 * size
+            0.0, 150 * CALL + 400 * size + 30 * fill + 0.35 * eliminations, 8 * CALL + 1.3 * INDEXED * fill + 30 * size
         )
 
     def _at(self, shift: float) -> Solve:

@@ -16,15 +16,19 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError, located
+from bigdemog.operators import graph
 from bigdemog.operators.operator import Operator
+from bigdemog.operators.work import ASSEMBLE
 from bigdemog.parallel import one_blas_thread
-from bigdemog.solvers import generations, pencils
+from bigdemog.solvers import generations, inverse_iteration, pencils
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import Dominant
 from bigdemog.solvers.generations import Generations, Side
+from bigdemog.solvers.method import Cost, Solve
 from bigdemog.solvers.perron import reduced_perron, renewing_root
-from bigdemog.solvers.race import Entrant, Run, race
+from bigdemog.solvers.race import Entrant, Run, at_once, race
 from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.survey import Survey
 
 _ACCEPTED = 1e-9
 _MOST_STEPS, _LONGEST_STEP = 60, 5.0
@@ -60,7 +64,22 @@ def _checked(U: Operator, F: Operator, y: Array, z: Array, method: str) -> Found
 
 
 def _divided(F: Operator, by: float) -> Operator:
-    return F.leaving(np.full(F.size, 1 / by))
+    return F.times(1 / by)
+
+
+def _by_inverse_iteration(survey: Survey, F: Operator, cost: Cost) -> Run[Found]:
+    """With the factors of I − U − F / r, which has an inverse that is not negative just when r is above R₀."""
+    U = survey.operator
+
+    def inverse(value: float) -> Solve:
+        return survey.of(U + _divided(F, value)).cheapest_exact().method.at(1.0)
+
+    def quotient(y: Array, z: Array) -> float:
+        return float(z @ F.apply(y)) / max(float(z @ (y - U.apply(y))), 1e-300)
+
+    first = max(1.0, 2 * float(F.column_grid.max()))
+    y, z, _ = yield from inverse_iteration.vectors(inverse, F.apply, quotient, U.size, first, cost)
+    return _checked(U, F, y, z, "inverse iteration")
 
 
 def _by_scaling(choice: Choice, F: Operator) -> float:
@@ -105,12 +124,21 @@ def _raced(choice: Choice, F: Operator) -> Found:
         yield from generations.entrants(choice, F, 1, _directly)
         yield from () if U.is_tiny else pencils.with_inverses(problem, check)
 
+    def from_survey_of_sum() -> Iterator[Entrant[Found]]:
+        yield from pencils.with_multigrid(problem, check, of_sum)
+        labels = graph.classes(of_sum.operator)
+        if 2 * np.bincount(labels + 1)[1:].max(initial=0) <= np.count_nonzero(labels >= 0):
+            # Each step of Newton's method bounds all classes, and solves a few small ones.
+            each = of_sum.work + 100 * of_sum.operator.work + 2 * ASSEMBLE * of_sum.operator.entries
+            yield Entrant(6 * each, partial(at_once, partial(_by_classes, choice, F)))
+        cost = of_sum.cheapest_exact().cost
+        # The matrix is assembled anew for each value.
+        cost = cost._replace(setup=0.0, shift=cost.shift + cost.setup + of_sum.work)
+        if not U.is_tiny and cost.shift < np.inf:
+            yield Entrant(inverse_iteration.estimated_work(cost), partial(_by_inverse_iteration, survey, F, cost))
+
     first, of_sum = [pencils.by_products(problem, check)] if survey.allows_products else [], survey.of(U + F)
-    return race(
-        first,
-        (choice.survey_work, from_survey),
-        (3 * of_sum.work, partial(pencils.with_multigrid, problem, check, of_sum)),
-    )
+    return race(first, (choice.survey_work, from_survey), (3 * of_sum.work, from_survey_of_sum))
 
 
 def radius(resolvent: Resolvent, F: Operator) -> Radius:

@@ -227,17 +227,11 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
     def inverse(value: float) -> Solve:
         return Multigrid(hierarchy, operators, (1.0, 1 / value)).at(1.0) if problem.per_generation else whole.at(value)
 
-    search, name = (
-        _Search(operators[0], operators[1], (right, left), problem.step_work(whole.cost), rough.divisor),
-        whole.description,
-    )
+    search = _Search(operators[0], operators[1], (right, left), problem.step_work(whole.cost), rough.divisor)
+    name = f"Davidson's method with {whole.description}"
     shift = rough.estimate[0] * (1.02 if problem.per_generation else 1.0003)
     search.use(inverse(shift))
-    return (
-        yield from _checked(
-            problem, search, lambda w, v: check(w, v, f"Davidson's method with {name}"), whole.cost, inverse, shift
-        )
-    )
+    return (yield from _checked(problem, search, lambda w, v: check(w, v, name), whole.cost, inverse, shift))
 
 
 def with_inverses(problem: Eigenproblem, check: Check[T]) -> Iterator[Entrant[T]]:

@@ -29,6 +29,8 @@ class Step(NamedTuple):
 
     spent: float
     left: float
+    #: Whether the forecast is only the most that patience allows, since the iteration has stalled.
+    stalled: bool = False
 
 
 #: A computation in steps, which returns its answer.
@@ -42,6 +44,7 @@ class Entrant(Generic[T]):
     work: float
     start: Callable[[], Run[T]]
     run: Run[T] | None = None
+    stalled: bool = False
 
 
 def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Iterable[Entrant[T]]]]) -> T:
@@ -52,14 +55,16 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
     """
     field, waiting, failures = list(entrants), list(later), list[Exception]()
     while field or waiting:
-        leader = min(field, key=lambda each: each.work, default=None)
-        if waiting and (leader is None or leader.work > waiting[0][0]):
+        # Iterations that have stalled share one allowance of patience, which the one with the least work draws on.
+        pooled = sum(each.work for each in field if each.stalled)
+        leader = min(field, key=lambda each: (pooled if each.stalled else each.work, each.work), default=None)
+        if waiting and (leader is None or (pooled if leader.stalled else leader.work) > waiting[0][0]):
             field += waiting.pop(0)[1]()
             continue
         assert leader is not None
         try:
             leader.run = leader.run or leader.start()
-            leader.work = next(leader.run).left
+            _, leader.work, leader.stalled = next(leader.run)
         except StopIteration as finished:
             answer: T = finished.value
             return answer
@@ -98,7 +103,7 @@ def repeated(run: Run[T], times: float, extra: float = 0.0) -> Run[T]:
             answer: T = end.value
             return answer
         spent += step.spent
-        yield Step(step.spent, step.left + times * (spent + step.left) + extra)
+        yield step._replace(left=step.left + times * (spent + step.left) + extra)
 
 
 def together(first: Run[S], second: Run[T], work: float) -> Run[tuple[S, T]]:
@@ -116,7 +121,7 @@ def together(first: Run[S], second: Run[T], work: float) -> Run[tuple[S, T]]:
         a, b = both(lambda: advance(0), lambda: advance(1), 0 if answers else work)
         if len(answers) == 2:
             return answers[0], answers[1]
-        yield Step(a.spent + b.spent, a.left + b.left)
+        yield Step(a.spent + b.spent, a.left + b.left, a.stalled or b.stalled)
 
 
 class Progress:
@@ -132,4 +137,5 @@ class Progress:
         then, before = self._history[(len(self._history) - 1) // 2]
         pace = log(before / least) / (spent - then) if inf > before > least else 0.0
         left = max(log(least / self.goal), 1.0) / pace if pace else inf
-        return Step(work, min(left, max(_PATIENCE * spent, self._estimate - spent)))
+        most = max(_PATIENCE * spent, self._estimate - spent)
+        return Step(work, min(left, most), left > most and spent > self._estimate / 2)
