@@ -135,7 +135,7 @@ def growth(model: Model, *, method: str = "auto") -> Growth:
     Parameters
     ----------
     method
-        "auto" suits the method to the structure. "arpack" has ARPACK find the vectors, on a
+        "auto" takes the method with the least work. "arpack" has ARPACK find the vectors, on a
         transformed operator, wherever the dominant class has three states or more.
     """
     if method not in METHODS:

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigdemog.bench import baselines, workloads
-from bigdemog.bench.measure import Job, quietly, seconds
+from bigdemog.bench.measure import Job, seconds
 from bigdemog.errors import ConvergenceError
 
 BASELINES = ("matrix_free", "plain_scipy")
@@ -66,11 +66,12 @@ class Referee:
     def compared(self, case: str, limit: float = 200.0) -> dict[str, Any]:
         """Our time, each baseline's, and the ratio to the faster one that gives our answers.
 
-        A baseline is stopped once it has taken longer than the other, or than `limit`, and that time stands for its
-        own. If both are stopped, "baseline" is empty and the ratio is a lower bound. BLAS's threads help a baseline on
-        some models and harm it on others, so the faster one is run both with and without them.
+        A baseline is stopped once it has taken longer than the other, or than both `limit` and four times our time.
+        That time then stands for its own. If both are stopped, "baseline" is empty and the ratio is a lower bound.
+        BLAS's threads help a baseline on some models and harm it on others, so the faster is run with and without them.
         """
-        found, theirs, fastest, wrong = quietly(workloads.core_job, case), limit, "", []
+        first, found = seconds(workloads.core_job, case)
+        theirs, fastest, wrong = max(limit, 4 * first), "", []
         row: dict[str, Any] = {"case": case, "states": prod(workloads.spec_of(case).shape)}
         for name in reversed(BASELINES) if workloads.parse(case)[0] in _ASSEMBLED_FIRST else BASELINES:
             row[name], answer = self._run(name, case, 1, theirs)

@@ -11,13 +11,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.model import band_loops, bands
 from bigdemog.model.bands import AT_NODES, REACH, Bell, Columns, Extent, Shape, logarithm
 from bigdemog.model.mesh import Mesh
@@ -62,7 +62,7 @@ class CoarseGrid(ABC):
         self.size = ceil((high - low) / spacing) + 3
         self.nodes = Mesh(low - 1.5 * spacing, low + (self.size - 1.5) * spacing, self.size)
 
-    @cached_property
+    @cached
     def _reaching(self) -> tuple[Band, Array]:
         """Q, and the mass that each node put on the mesh before its column was scaled to sum to 1."""
         mesh, arguments = self._mesh, (self.nodes.values, np.full(self.size, self._s0))

@@ -246,7 +246,7 @@ class Model(Displayed):
 
     @property
     def solver(self) -> str:
-        """How this model solves with I − U, in words."""
+        """How this model solves with I − U, in words. It is chosen in the course of the first solve."""
         return self._core.resolvent.description
 
     @cached_property

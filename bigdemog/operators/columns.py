@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.caching import cached
 
 #: Up to this many states, dense arrays are the quickest way to do anything.
 TINY = 60
@@ -147,7 +148,7 @@ class Band:
     def nnz(self) -> int:
         return int(self.starts[-1])
 
-    @cached_property
+    @cached
     def counts(self) -> Array:
         return self.starts[1:] - self.starts[:-1]
 

@@ -7,7 +7,7 @@ A factor acts on an array with one dimension per axis. It stores only the axes t
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.caching import cached
 from bigdemog.operators import layouts
 from bigdemog.operators.columns import (
     Band,
@@ -45,7 +46,7 @@ class Scale:
     def nbytes(self) -> int:
         return self.values.nbytes
 
-    @cached_property
+    @cached
     def spread(self) -> float:
         """The mean number of entries in a column."""
         return float(np.count_nonzero(self.values) / self.values.size)
@@ -133,16 +134,16 @@ class Move:
     def nbytes(self) -> int:
         return (8 if isinstance(self.stored, Band) else 12) * self.entries + 16 * self.stored.shape[1]
 
-    @cached_property
+    @cached
     def matrix(self) -> Sparse:
         """The blocks in SciPy's form."""
         return self.stored.tocsc() if isinstance(self.stored, Band) else self.stored
 
-    @cached_property
+    @cached
     def band(self) -> Band:
         return self.stored if isinstance(self.stored, Band) else Band.of(self.stored)
 
-    @cached_property
+    @cached
     def extents(self) -> tuple[Array, Array]:
         """The first row of each column within its block, and the rows from there to its last, by block and column."""
         first, counts = (self.band.first, self.band.counts) if isinstance(self.stored, Band) else extents(self.stored)
@@ -153,12 +154,12 @@ class Move:
         """Whether it is held as a band."""
         return isinstance(self.stored, Band)
 
-    @cached_property
+    @cached
     def longest(self) -> int:
         """The most entries in a column."""
         return int((self.band.counts if isinstance(self.stored, Band) else np.diff(self.stored.indptr)).max())
 
-    @cached_property
+    @cached
     def dense(self) -> Array:
         """The blocks, with the dimensions block, to, from."""
         (after, before), stored = self.block_shape, self.stored
@@ -300,8 +301,8 @@ class SmoothMove(Move):
         lengths = parts[1].block_shape[0], parts[0].block_shape[1]
         self._arrange({axis: lengths}, parts[0].given_lengths, entries)
 
-    @cached_property
-    def stored(self) -> Sparse | Band:  # type: ignore[override]
+    @cached
+    def stored(self) -> Sparse | Band:
         return self._write_out()
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Shape, Sparse, frozen
+from bigdemog.caching import cached
 from bigdemog.operators import assembly
 from bigdemog.operators.columns import TINY, compressed_like, from_dense
 from bigdemog.operators.factors import Move, Scale
@@ -52,7 +53,7 @@ class Operator:
             total += term.apply(x, transposed)
         return total.reshape(-1)
 
-    @cached_property
+    @cached
     def column_grid(self) -> Array:
         """The column sums, with length 1 along the axes that no factor makes them vary with."""
         ndim = len(self.shape)
@@ -70,16 +71,16 @@ class Operator:
             total = total + sums
         return total
 
-    @cached_property
+    @cached
     def column_sums(self) -> Array:
         return frozen(np.ascontiguousarray(np.broadcast_to(self.column_grid, self.shape)).reshape(-1))
 
-    @cached_property
+    @cached
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""
         return min(sum(term.entries for term in self.terms), self.size * prod(self.result_shape))
 
-    @cached_property
+    @cached
     def work(self) -> float:
         """The work of one application."""
         return sum(term.work + CALL + STREAM * self.size for term in self.terms) + CALL

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import cached_property
 from math import prod
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.caching import cached
 from bigdemog.operators.columns import rows_reached
 from bigdemog.operators.factors import Factor, Move, Scale, SmoothMove
 
@@ -43,13 +43,16 @@ class Product:
             x = call(x)
         return x
 
-    @cached_property
+    @cached
     def dense(self) -> Array:
         """The matrix, for a small product."""
+        first = self.expanded.factors[:1]
+        if first and len(self.shapes[0]) == 1 and isinstance(first[0], Move):
+            return Product(first[0].result_shape(self.shapes[0]), self.expanded.factors[1:]).apply(first[0].dense[0])
         x = np.eye(size := prod(self.shapes[0])).reshape(*self.shapes[0], size)
         return self.apply(x).reshape(-1, size)
 
-    @cached_property
+    @cached
     def entries(self) -> float:
         """An estimate of the entries that the assembled matrix would have."""
         reach, share = [1.0] * len(self.shapes[0]), 1.0
@@ -70,7 +73,7 @@ class Product:
         """The multiplications by entries that are not zero in one application."""
         return sum(factor.spread * prod(shape) for factor, shape in self.steps())
 
-    @cached_property
+    @cached
     def work(self) -> float:
         """The work of one application."""
         return sum(factor.work(shape) for factor, shape in self.expanded.steps())
@@ -80,7 +83,7 @@ class Product:
         """The same product, with each smooth move replaced by its two parts."""
         return self._expanded or self
 
-    @cached_property
+    @cached
     def _expanded(self) -> Product | None:
         if not any(isinstance(factor, SmoothMove) for factor in self.factors):
             return None

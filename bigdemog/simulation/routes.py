@@ -19,7 +19,7 @@ from bigdemog.model.quantities import Quantity
 from bigdemog.model.space import Space
 from bigdemog.model.steps import Step, built_for
 from bigdemog.operators.assembly import strides
-from bigdemog.operators.factors import Move
+from bigdemog.operators.factors import Move, SmoothMove
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 from bigdemog.simulation.cells import Cells, flat_index, look_up, merged, position
@@ -28,6 +28,8 @@ from bigdemog.simulation.rates import CellRate, Year, of_run
 
 # Without demographic noise all states fill up, and from this many a product with the operator is quicker.
 _MANY_STATES = 1000
+# A smooth move with more entries than this is not written out, and individuals pass through its coarse grid.
+_MOST_WRITTEN_OUT = 30_000_000
 
 
 class Plan(NamedTuple):
@@ -40,8 +42,7 @@ class Plan(NamedTuple):
 class _Columns:
     """The columns of one move, addressed by flat state."""
 
-    def __init__(self, space: Space, step_factors: Sequence[Any]) -> None:
-        move: Move = step_factors[-1]
+    def __init__(self, space: Space, move: Move) -> None:
         self._space, self._move, self.matrix = space, move, move.matrix
         self._strides = strides(space.shape)
         rows = np.unravel_index(np.arange(move.matrix.shape[0]), move.row_shape)[len(move.given) :]
@@ -118,19 +119,25 @@ class _ChangingMove:
                     np.flatnonzero(run == each),
                     step.scope.with_parameters(of_run(year, each), nearby=False),
                 )
-                owner, arrivals, weights = _Columns(space, built_for(step.rule, scope, step.axis).factors).spread(
-                    state[own]
-                )
+                owner, arrivals, weights = _Columns(
+                    space, built_for(step.rule, scope, step.axis).factors[-1].as_move()
+                ).spread(state[own])
                 parts.append((own[owner], arrivals, weights))
         owner, arrivals, weights = map(np.concatenate, zip(*parts, (run[:0], run[:0], np.zeros(0)), strict=True))
         order = np.argsort(owner, kind="stable")
         return owner[order], arrivals[order], weights[order]
 
 
-def _for_cells(core: Core, step: Step, changes: bool) -> CellRate | _ChangingMove | _Columns:
+def _for_cells(core: Core, step: Step, changes: bool) -> list[CellRate | _ChangingMove | _Columns]:
     if isinstance(step.rule, Quantity):
-        return CellRate(core, step.rule, 0, scope=step.scope)
-    return _ChangingMove(core, step) if changes else _Columns(core.space, step.built.factors)
+        return [CellRate(core, step.rule, 0, scope=step.scope)]
+    if changes:
+        return [_ChangingMove(core, step)]
+    move = step.built.factors[-1].as_move()
+    if isinstance(move, SmoothMove) and move.entries > _MOST_WRITTEN_OUT:
+        # Between the two draws, a node of the grid stands in the place of a cell.
+        return [_Columns(core.space, part) for part in move.parts]
+    return [_Columns(core.space, move)]
 
 
 class Route:
@@ -143,7 +150,7 @@ class Route:
         self._rate = CellRate(core, first.rule, least=0, scope=first.scope)
         changing = [bool(core.dynamics.reference.keys() & step.rule.names) for step in steps]
         self._steps: list[Any] = [
-            _for_cells(core, step, changes) for step, changes in zip(steps, changing, strict=True)
+            each for step, changes in zip(steps, changing, strict=True) for each in _for_cells(core, step, changes)
         ]
         self._moves = (
             None if any(changing) else Product(pathway.shape, [f for step in steps for f in step.built.factors])

@@ -41,7 +41,7 @@ class BandLU(Method):
 
     @property
     def is_worth_compiling(self) -> bool:
-        return self.area >= work.COMPILE_FROM / 3
+        return self.area >= work.COMPILE_FROM
 
     @staticmethod
     def cost_of(size: int, area: float, eliminations: float) -> Cost:

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError, TooLargeError
 from bigdemog.solvers.krylov import TIGHT, Solver, solve_work
 from bigdemog.solvers.method import Candidate, Cost
@@ -42,7 +43,7 @@ class Choice:
         #: A shift that is above the spectral radius: 1, unless there is a state in which no one dies.
         self.safe_shift = 1.0 if largest < 1 - 1e-9 else largest * (1 + 1e-4)
 
-    @cached_property
+    @cached
     def rehearsal(self) -> Outcome | None:
         """The race on the lengths of life. None if every method failed."""
         try:

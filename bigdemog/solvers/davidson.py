@@ -32,7 +32,7 @@ _NEARLY = 3e-12
 
 def iteration_work(size: int) -> float:
     """The work of an iteration apart from its product."""
-    return 1.5 * krylov.iteration_work(size) + 20 * CALL
+    return 1.5 * krylov.iteration_work(size) + 50 * CALL
 
 
 def _by_real_part(matrix: Array) -> tuple[Array, Array]:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.resolvent import Resolvent
 
@@ -22,7 +21,7 @@ class GroupInverse:
     def __init__(self, resolvent: Resolvent, F: Operator, value: float, w: Array, v: Array) -> None:
         self._resolvent, self._F, self._value, self._w, self._v = resolvent, F, value, w, v
 
-    @cached_property
+    @cached
     def _regular(self) -> Resolvent:
         kept, births = np.ones(len(self._w)), self._w * self._F.apply(self._v, transposed=True)
         if births.sum() > 1e-6 * self._value * (self._v @ self._w):

@@ -7,13 +7,14 @@ falling in ln σ, so Newton's method finds the root in a few solves, whatever th
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from math import exp, expm1, log, sqrt
 from typing import TypeVar
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.operators.operator import Operator
@@ -68,7 +69,7 @@ class Generations:
             return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve - (F.inlets - 1) * shared) + inner
         return cost.setup + shifts * cost.shift + steps * solve
 
-    @cached_property
+    @cached
     def _weights(self) -> tuple[float, ...]:
         return tuple(float(self.F.gather(np.ones(self.F.operator.size), side).sum()) for side in (False, True))
 

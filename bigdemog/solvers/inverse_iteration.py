@@ -13,6 +13,7 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
+from bigdemog.operators.operator import Operator
 from bigdemog.solvers.method import Cost, Solve
 from bigdemog.solvers.race import Run, Step
 
@@ -21,11 +22,21 @@ _USUAL_SHIFTS, _MOST_SHIFTS, _CLOSE = 5, 400, 1e-10
 
 def _steps(cost: Cost) -> int:
     """The steps with one set of factors: as many as cost half as much as new factors would."""
-    return int(np.clip(cost.shift / cost.solve / 4, 3, 25))
+    return int(min(max(cost.shift / cost.solve / 4, 3), 25))
 
 
 def estimated_work(cost: Cost, shifts: float = _USUAL_SHIFTS) -> float:
     return cost.setup + shifts * (cost.shift + (2 * _steps(cost) + 3) * cost.solve)
+
+
+def ceiling(A: Operator, steps: int) -> float:
+    """A value above the spectral radius: the least of the Collatz–Wielandt bounds from some power steps."""
+    x, least = np.ones(A.size), float(A.column_grid.max())
+    for _ in range(steps):
+        image = A.apply(x, transposed=True)
+        least = min(least, float((image / x).max()))
+        x = np.maximum(image + 0.1 * least * x, 1e-100 * image.max()) / image.max()
+    return least * (1 + 1e-9)
 
 
 def vectors(

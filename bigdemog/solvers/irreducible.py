@@ -58,10 +58,9 @@ class _Class:
             def quotient(w: Array, v: Array) -> float:
                 return float(v @ A.apply(w)) / max(float(v @ w), 1e-300)
 
-            first = float(A.column_grid.max()) * (1 + 1e-9)
-            w, v, solve = yield from inverse_iteration.vectors(
-                method.at, lambda x, _: x, quotient, A.size, first, method.cost
-            )
+            first = inverse_iteration.ceiling(A, int(min(20, method.cost.shift / A.work / 2)))
+            steps = inverse_iteration.vectors(method.at, lambda x, _: x, quotient, A.size, first, method.cost)
+            w, v, solve = yield from steps
             if not use_arpack:
                 return certify(A, w, v, self.states, "inverse iteration")
             w, v = by_arpack(lambda x: solve(x, False), w, 1e-13), by_arpack(lambda x: solve(x, True), v, 1e-13)

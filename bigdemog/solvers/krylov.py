@@ -24,7 +24,7 @@ from bigdemog.solvers.race import Progress, Run, Step, repeated
 TIGHT, ACCEPTED = 1e-13, 1e-11
 #: The memory that the vectors of one iteration may take.
 BASIS_BYTES = 4e8
-_RESTART, _MOST_CYCLES, _MOST_ROUNDS, _HIGHEST_DEGREE = 80, 60, 40, 6
+_RESTART, _MOST_CYCLES, _MOST_ROUNDS, _HIGHEST_DEGREE = 80, 60, 40, 8
 # A residual this small beside the terms that it is the difference of is rounding error.
 _ROUNDING = 2e-15
 

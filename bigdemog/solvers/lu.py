@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError, TooLargeError
 from bigdemog.operators.columns import TINY, from_dense
 from bigdemog.operators.operator import Operator
@@ -99,6 +100,27 @@ class SparseLU(Method):
         return solve
 
 
+def _without_exchanges(matrix: Array) -> Array | None:
+    """The factors in LAPACK's form; None if a pivot is not positive.
+
+    An exchange of rows would cost the small entries of a solution their accuracy. So where LAPACK makes one, the
+    matrix is factorised in two halves instead.
+    """
+    factors, pivots, _ = lapack.dgetrf(matrix)
+    if (pivots == np.arange(len(pivots))).all():
+        return factors if (factors.diagonal() > 0).all() else None
+    half = len(matrix) // 2
+    if (first := _without_exchanges(matrix[:half, :half])) is None:
+        return None
+    above = blas.dtrsm(1.0, first, matrix[:half, half:], lower=1, diag=1)
+    below = blas.dtrsm(1.0, first, matrix[half:, :half], side=1)
+    if (second := _without_exchanges(matrix[half:, half:] - below @ above)) is None:
+        return None
+    factors[:half, :half], factors[:half, half:] = first, above
+    factors[half:, :half], factors[half:, half:] = below, second
+    return np.asarray(factors)
+
+
 class DenseLU(Method):
     """LAPACK, for a few thousand states at most."""
 
@@ -108,23 +130,24 @@ class DenseLU(Method):
         setup = 20 * CALL + 0.4 * size * operator.work + 10 * size**2 if size > TINY else 0.0
         self.cost = Cost(
             setup,
-            10 * CALL + size**2 * (10 + MULTIPLY * size / 2),
+            10 * CALL + size**2 * (25 + MULTIPLY * size / 2),
             4 * CALL + 2 * READ * size**2,
             0,
             4 * CALL + 1.5 * READ * size**2,
         )
 
+    @cached
+    def _negative(self) -> Array:
+        return np.negative(self._operator.dense(), order="F")
+
     def solve_columns(self, shift: float, columns: Array) -> Array:
         return self.at(shift)(columns, False)
 
     def _at(self, shift: float) -> Solve:
-        shifted = np.negative(self._operator.dense(), order="F")
+        shifted = self._negative.copy(order="F")
         shifted[np.diag_indices_from(shifted)] += shift
-        factors, pivots, failed = lapack.dgetrf(shifted, overwrite_a=True)
-        if failed:
+        factors, pivots = _without_exchanges(shifted), np.arange(len(shifted), dtype=np.int32)
+        if factors is None:
             raise singular(shift)
-        if (pivots != np.arange(len(pivots))).any():
-            # An exchange of rows would cost the small entries of a solution their accuracy.
-            return SparseLU(from_dense(self._operator.dense())).at(shift)
         # SciPy renumbers the pivots in place while it solves, so two threads must not share them.
         return lambda b, transposed: lapack.dgetrs(factors, pivots.copy(), b, trans=int(transposed))[0]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 
 #: solve(b, transposed). The result is a new array.
 Solve: TypeAlias = Callable[[Array, bool], Array]
@@ -43,7 +43,7 @@ class Method(ABC):
     @abstractmethod
     def _at(self, shift: float) -> Solve: ...
 
-    @cached_property
+    @cached
     def _prepared(self) -> dict[float, Solve]:
         return {}
 
@@ -85,7 +85,7 @@ class Candidate:
         """The cost once the method is built. One with no set-up left has been built, and perhaps measured."""
         return self.method.cost if self.cost.setup else self.cost
 
-    @cached_property
+    @cached
     def method(self) -> Method:
         return self._build()
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import splu
 
 from bigdemog.arrays import Array, Sparse
+from bigdemog.caching import cached
 from bigdemog.compiled import compiled
 from bigdemog.errors import ConvergenceError, InputError
 from bigdemog.operators.columns import by_rows, compressed_like
@@ -70,7 +71,7 @@ class Hierarchy:
         self._operator, self.axes = operator, tuple(axes)
         self._coarsened: dict[Operator, tuple[Array, list[Sparse]]] = {}
 
-    @cached_property
+    @cached
     def prolongations(self) -> list[Sparse]:
         """P from each grid to the next finer one, the finest first."""
         shape, size, found = list(self._operator.shape), self._operator.size, []
@@ -94,7 +95,7 @@ class Hierarchy:
             found.append(matrix := compressed_like(compressed_like(P.T) @ (matrix @ P)))
         return found
 
-    @cached_property
+    @cached
     def identities(self) -> list[Sparse]:
         """What the identity becomes on each coarse grid."""
         return self._galerkin(sp.eye_array(self._operator.size, format="csc"))

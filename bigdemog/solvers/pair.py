@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.factors import Move
 from bigdemog.operators.operator import Operator
@@ -29,7 +30,7 @@ class Pair:
     method: str
     bracket: Callable[[], tuple[float, float]]
 
-    @cached_property
+    @cached
     def bounds(self) -> tuple[float, float]:
         lower, upper = self.bracket()
         return min(lower, self.value), max(upper, self.value)

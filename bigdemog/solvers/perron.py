@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
@@ -55,7 +56,7 @@ class _Extension:
         self._resolvent, self._F, self._leading, self._value = resolvent, F, leading, value
         self._A = resolvent.operator + F
 
-    @cached_property
+    @cached
     def _rest(self) -> Resolvent:
         return self._resolvent.leaving(~self._leading).plus(self._F.leaving(~self._leading))
 

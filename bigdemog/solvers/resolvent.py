@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.reduction import Reduction
@@ -31,12 +31,12 @@ class Resolvent:
         #: How many solves were made, and the largest backward error among those checked.
         self.solves, self.worst_residual = 0, 0.0
 
-    @cached_property
+    @cached
     def reduction(self) -> Reduction:
         # A named solver works on the matrix as the user stated it.
         return Reduction([self.operator, self.beside], reduce=self.solver == "auto")
 
-    @cached_property
+    @cached
     def choice(self) -> Choice:
         """The solves with the reduced U."""
         return Choice(Survey(self.reduction.reduced[0], self.solver, self.names))
@@ -132,11 +132,11 @@ class _SumResolvent(Resolvent):
         super().__init__(part.operator + other, "auto", part.names)
         self._part, self._along = part, part.along_with(other)
 
-    @cached_property
+    @cached
     def reduction(self) -> Reduction:
         return self._along.reduction
 
-    @cached_property
+    @cached
     def choice(self) -> Choice:
         # Where nothing is reduced, the methods that were built for U serve again.
         part = self._along if self.reduction.axes or self._part.reduction.axes else self._part

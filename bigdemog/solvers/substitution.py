@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bigdemog.arrays import Array, Shape, Sparse
+from bigdemog.caching import cached
 from bigdemog.operators.columns import as_slice, rows_reached
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, STREAM
@@ -82,7 +83,7 @@ class Levels:
             len(groups) * (factors * 15 + 1500 * self.staying) * CALL, 0.0, sweep + calls, 0, calls + sweep / 3
         )
 
-    @cached_property
+    @cached
     def each(self) -> list[_Level]:
         operator, axis, found = self.operator, self.axis, []
         before, done = (slice(None),) * axis, np.zeros(operator.shape[axis], bool)

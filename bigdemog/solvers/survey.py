@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import inf, prod
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
+from bigdemog.caching import cached
 from bigdemog.errors import InputError
 from bigdemog.operators.columns import extents
 from bigdemog.operators.operator import Operator
@@ -62,7 +63,7 @@ class Survey:
         """The work of finding the candidates, and of the least that one of them could then take."""
         return (600 * CALL + 10 * self.operator.work) * len(self._long) if self.allows_products else 0.0
 
-    @cached_property
+    @cached
     def candidates(self) -> list[Candidate]:
         if self.solver == "auto":
             if (
@@ -114,13 +115,13 @@ class Survey:
             else self.cheapest([*self._multigrids, *self._coarse_corrections] or [self.products])
         )
 
-    @cached_property
+    @cached
     def marginals(self) -> dict[int, Sparse]:
         """For each axis that the operator moves along, a matrix of where it can lead."""
         moved = {axis for term in self.operator.terms for factor in term.factors for axis in factor.axes}
         return {axis: self.operator.marginal(axis) for axis in self._long if axis in moved}
 
-    @cached_property
+    @cached
     def _reaches(self) -> dict[int, tuple[float, float]]:
         """For each of those axes, how far a factorisation's band would reach below its diagonal, and above it."""
         found = {}
@@ -130,7 +131,7 @@ class Survey:
             found[axis] = float(below.mean()), float((np.maximum(own - first, 0) * (counts > 0)).mean())
         return found
 
-    @cached_property
+    @cached
     def _band_order(self) -> list[int]:
         """The axes in the order that gives the narrowest band: those that do not move, and then the slowest."""
         shape, reaches = self.operator.shape, self._reaches
@@ -153,7 +154,7 @@ class Survey:
             cost = BandLU.cost_of(size, entries + size, 0.0)
         return cost._replace(setup=400 * CALL + 2 * ASSEMBLE * (entries + size))
 
-    @cached_property
+    @cached
     def factorisations(self) -> list[Candidate]:
         operator, size, entries = self.operator, self.operator.size, self.operator.entries
         dense = [Candidate.of(DenseLU(operator))] if size <= _MOST_DENSE else []
@@ -204,7 +205,7 @@ class Survey:
         name = self.names[sweep.axis]
         return Candidate(cost, lambda: Substitution(sweep, lambda block: method_for(self.of(block)), name))
 
-    @cached_property
+    @cached
     def _substitutions(self) -> list[Candidate]:
         """Along the one-way axis that leaves least to its diagonal blocks: with those solved exactly, and not."""
         operator, named = self.operator, self.solver == "substitution"
@@ -225,7 +226,7 @@ class Survey:
         )
         return [candidate(exact, Survey.direct), *approximate]
 
-    @cached_property
+    @cached
     def _coarse_corrections(self) -> list[Candidate]:
         """The operator averaged over the axes that mix quickly, but for the longest if all do."""
         if len(self._long) < 2:
@@ -243,7 +244,7 @@ class Survey:
 
         return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 60), build)]
 
-    @cached_property
+    @cached
     def grid_axes(self) -> tuple[int, ...] | None:
         """The axes of a grid on which the operator moves locally; () if only its matrix could show one; or None."""
         if self.operator.size < multigrid.COARSEST or 100 * self.operator.entries > memory.available():

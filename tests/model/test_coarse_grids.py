@@ -170,3 +170,19 @@ def test_results_bounds_and_sensitivities(move, options):
     for name, value in model.parameters.items():
         ahead, behind = (bd.longevity(model.with_parameters(**{name: value + h})).mean for h in (1e-5, -1e-5))
         assert_allclose(found[name], (ahead - behind) / 2e-5, 1e-6)
+
+
+@pytest.mark.parametrize("most", [0, np.inf])
+def test_simulation_with_and_without_the_band(most, monkeypatch):
+    """The mean count by size is within five standard errors of the projection."""
+    monkeypatch.setattr("bigdemog.simulation.routes._MOST_WRITTEN_OUT", most)
+    model = bd.Model(
+        {"z": bd.Mesh(1, 10, 300, eviction="clamp")},
+        survival=bd.Kernel("logistic(0.5 * z - 1)", z=MOVES["normal"]),
+        reproduction=bd.Kernel("0.1 * z", z=bd.Normal(2, 0.4)),
+        parameters={"a": 0.8, "s": 0.6},
+    )
+    n0 = 1000 * np.eye(300)[200]
+    totals = bd.simulate(model, n0, 3, replicates=400, seed=1).totals.isel(time=-1)
+    expected = (model.A @ (model.A @ (model.A @ n0))).sum()
+    assert abs(totals.mean() - expected) < 5 * totals.std() / 20
