@@ -1,14 +1,9 @@
-"""The Perron pair of U + F from the operator K(σ) = F (σI − U)⁻¹, which has radius 1 at the root.
-
-K acts on the narrow space that F passes through, often of a few dimensions. ln ρ(K) is convex and
-falling in ln σ, so Newton's method finds the root in a few solves, whatever the period.
-"""
+"""The operator of one generation, K(σ) = F (σI − U)⁻¹, on the narrow space that F passes through, and its vectors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from math import exp, expm1, log, sqrt
 from typing import TypeVar
 
 import numpy as np
@@ -21,7 +16,7 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ, STREAM
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import iteration_work
-from bigdemog.solvers.dominant import FEW, Dominant, by_arpack, dominant
+from bigdemog.solvers.dominant import FEW, Dominant, dominant
 from bigdemog.solvers.krylov import Solver, solve_work
 from bigdemog.solvers.method import Candidate, Cost
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, together
@@ -29,9 +24,6 @@ from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, togethe
 T = TypeVar("T")
 
 TOLERANCE = 1e-12
-#: Newton's method takes about this many shifts.
-SHIFTS = 5
-_MOST_STEPS = 120
 # K is not written out if that takes more solves than this.
 _MOST_INLETS = 64
 # Up to this many numbers, all those solves are made at once.
@@ -58,16 +50,20 @@ class Generations:
         self._lives: Array | None = None
 
     @staticmethod
-    def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int) -> float:
-        """An estimate for both vectors of K at several shifts, each of which starts from the last."""
+    def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int, steps: float = 0.0) -> float:
+        """An estimate for both vectors of K at several shifts, each of which starts from the last.
+
+        `steps` is how often K is applied at each, if that is known. With exact solves the estimate is hopeful, since
+        the first shift soon shows whether generations mix quickly.
+        """
         solve = solve_work(U, cost) * (1 if cost.exact else 1.2) + F.operator.work + 20 * CALL
-        steps = 2 * min(2 * F.rank - 1, 12 if F.rank <= 100 else 25) * (1 + shifts) / 2
         if written_out:
             each = F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank)
-            inner = 2 * steps * each if F.rank > FEW else 300 * CALL * shifts
+            inner = 40 * (1 + shifts) * each if F.rank > FEW else 300 * CALL * shifts
             shared = cost.shared if cost.exact and F.inlets * U.size <= _AT_ONCE else 0.0
             return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve - (F.inlets - 1) * shared) + inner
-        return cost.setup + shifts * cost.shift + steps * solve
+        steps = steps or min(2 * F.rank - 1, 5 if cost.exact else 20) * (1 + 1 / shifts)
+        return cost.setup + shifts * (cost.shift + steps * solve)
 
     @cached
     def _weights(self) -> tuple[float, ...]:
@@ -116,7 +112,9 @@ class Generations:
         F, transposed = self.F, side.transposed
 
         def apply(x: Array) -> Run[Array]:
-            side.states = yield from self._solved(F.spread(x, transposed), shift, transposed, tolerance, side.states)
+            guess = side.states if len(side.states) else None
+            side.states = yield from self._solved(F.spread(x, transposed), shift, transposed, tolerance, guess)
+            side.solves += 1
             return F.gather(side.states, transposed)
 
         if self.written_out:
@@ -152,9 +150,9 @@ class Side:
     """The right or the left eigenvector of K(σ), followed as σ changes."""
 
     def __init__(self, rank: int, transposed: bool) -> None:
-        self.start, self.transposed = np.ones(rank), transposed
+        self.start, self.transposed, self.solves = np.ones(rank), transposed, 0
         #: (σI − U)⁻¹ applied to the latest vector: an eigenvector of (σI − U)⁻¹ F.
-        self.states: Array = None  # type: ignore[assignment]
+        self.states = np.zeros(0)
 
 
 def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generations], Run[T]]) -> Iterator[Entrant[T]]:
@@ -174,83 +172,3 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
             if not written_out or (thin.rank > 1 and max(thin.inlets, thin.outlets) <= _MOST_INLETS):
                 work = Generations.work(U, thin, candidate.cost, written_out, shifts)
                 yield Entrant(work, partial(run, candidate, thin, written_out))
-
-
-def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
-    """The right and left Perron vectors of U + F, for a class in which some cycle passes through F."""
-    solver, F = K.solver, K.F
-    safe = float(solver.operator.column_grid.max()) * (1 + 1e-3)
-    low, high = 0.0, float((solver.operator.column_grid + F.operator.column_grid).max()) * (1 + 1e-3)
-    shift, tolerance, previous = min(1.0, high), 1e-2, None
-    sides = right, left = Side(F.rank, False), Side(F.rank, True)
-    restarted, clashes, cost = False, 0, solver.cost._replace(setup=0.0)
-    each = Generations.work(solver.operator, F, cost, K.written_out, SHIFTS) / SHIFTS
-    for done in range(_MOST_STEPS):
-        to_come = max(SHIFTS - done, 1 + done / 4)
-        yield Step(cost.shift, to_come * each)
-        try:
-            x, u = yield from repeated(
-                K.both_sides(right, left, shift, tolerance), 0.5 * (to_come - 1), to_come * cost.shift
-            )
-        except ConvergenceError as failure:
-            if shift >= safe and not (solver.exact and isinstance(failure, ShiftTooLow)):
-                raise
-            low, previous = shift, None
-            shift = safe if low < safe < high else sqrt(low * high)
-            continue
-        overlap = float(u.vector @ x.image)
-        if overlap <= 0 or u.vector @ x.vector <= 0 or left.states @ right.states <= 0:
-            # The vectors miss each other if they are rough, or if K has underflowed.
-            if tolerance > TOLERANCE and x.value > 0:
-                tolerance = TOLERANCE
-            else:
-                high, shift = shift, max(sqrt(low * shift), shift / 2)
-            continue
-        excess = log(overlap / float(u.vector @ x.vector))
-        slope = shift * float(left.states @ right.states) / overlap
-        rough = x.residual + u.residual + (0 if solver.exact else tolerance)
-        settled = abs(excess) <= max(TOLERANCE / 5, 1e-15 * slope) or high - low <= 1e-15 * high
-        if settled and (tolerance <= TOLERANCE or rough <= TOLERANCE):
-            # A part of the vector that has become tiny may be the one that dominates at this shift.
-            if restarted or min(side.start.min() / side.start.max() for side in sides) > 1e-3:
-                break
-            if (yield from K.find(fresh := Side(F.rank, False), shift)).value <= x.value * (1 + 1e-9):
-                break
-            right.start, left.start = fresh.start, np.ones(F.rank)
-            low, high, previous, restarted = shift, max(high, 2 * shift), None, True
-            continue
-        if tolerance <= TOLERANCE and abs(x.value - u.value) > 1e-6 * x.value and (clashes := clashes + 1) > 3:
-            raise ConvergenceError("the two sides of the renewal equation disagree, as they do under a strong drift.")
-        if abs(excess) > 30 * rough:
-            low, high = (shift, high) if excess > 0 else (low, shift)
-        step = _step(excess, slope, log(shift), previous)
-        previous, proposed = (log(shift), slope), shift * exp(min(step, 50))
-        shift = proposed if low <= proposed <= high else sqrt(low * high)
-        tolerance = max(TOLERANCE, min(tolerance, 1e-3 * excess**2))
-    else:
-        raise ConvergenceError("Newton's method on the renewal equation did not converge.")
-    if not (yield from solver.exceeds_radius(shift)):
-        raise ConvergenceError("the root of the renewal equation is not the dominant eigenvalue.")
-    w, v = np.maximum(right.states, 0), np.maximum(left.states, 0)
-    if use_arpack:
-        w, v = _by_arpack(solver, F, shift, w, False), _by_arpack(solver, F, shift, v, True)
-    return w, v
-
-
-def _step(excess: float, slope: float, at: float, previous: tuple[float, float] | None) -> float:
-    """Newton's step in ln σ, bent as if 1/slope were linear, which it is near a pole of K."""
-    if previous is None or at == previous[0]:
-        return excess / slope
-    bend = min(1.0, (1 / slope - 1 / previous[1]) / (at - previous[0]))
-    return expm1(min(bend * excess, 5)) / (bend * slope) if bend > 1e-8 else excess / slope
-
-
-def _by_arpack(solver: Solver, F: LowRank, shift: float, start: Array, transposed: bool) -> Array:
-    """ARPACK on (σI − U)⁻¹ F over all states, then one more step for the signs and the small entries."""
-
-    def apply(x: Array) -> Array:
-        return solver.method.at(shift)(F.operator.apply(x, transposed), transposed)
-
-    scale = start + 1e-30 * start.max()
-    x = scale * by_arpack(lambda y: apply(scale * y) / scale, start / scale, TOLERANCE)
-    return np.maximum(apply(x), 0)

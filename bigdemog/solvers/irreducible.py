@@ -14,7 +14,7 @@ from bigdemog.errors import ConvergenceError
 from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers import generations, inverse_iteration, pencils
+from bigdemog.solvers import generations, inverse_iteration, renewal_equation, searches
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import by_arpack, by_lapack
 from bigdemog.solvers.generations import Generations
@@ -31,7 +31,7 @@ class _Class:
         self.choice, survey = choice, choice.survey
         self.survey, self.F, self.A, self.states, self.renews = survey, F, survey.operator + F, states, renews
         self.of_sum = survey.of(self.A) if F.terms else survey
-        self.problem = pencils.Eigenproblem(choice, F, False, states.astype(float), (2e-13, 1e-15))
+        self.problem = searches.Eigenproblem(choice, F, False, states.astype(float), (2e-13, 1e-15))
 
     def check(self, right: Array, left: Array, method: str) -> Pair:
         """An iteration leaves rounding errors where a vector is zero, and a product smooths those elsewhere."""
@@ -44,11 +44,11 @@ class _Class:
         def use(K: Generations) -> Run[Pair]:
             if use_arpack and not K.solver.exact:
                 raise ConvergenceError("ARPACK on the renewal equation needs a factorisation.")
-            found = yield from generations.vectors(K, use_arpack)
+            found = yield from renewal_equation.vectors(K, use_arpack)
             name = "ARPACK on the renewal equation" if use_arpack else "Newton's method on the renewal equation"
             return certify(self.A, *found, self.states, name)
 
-        return generations.entrants(self.choice, self.F, generations.SHIFTS, use) if self.renews else iter(())
+        return generations.entrants(self.choice, self.F, renewal_equation.SHIFTS, use) if self.renews else iter(())
 
     def by_inverse_iteration(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
         def run(candidate: Candidate) -> Run[Pair]:
@@ -81,12 +81,12 @@ class _Class:
     def from_survey(self) -> Iterator[Entrant[Pair]]:
         """The methods that stand on one for U."""
         yield from self.by_renewal(False)
-        yield from pencils.with_inverses(self.problem, self.check) if self.A.size > TINY else ()
+        yield from searches.with_inverses(self.problem, self.check) if self.A.size > TINY else ()
 
     def from_survey_of_sum(self) -> Iterator[Entrant[Pair]]:
         """The methods that stand on one for U + F, and the last resort."""
         yield from self.by_inverse_iteration(False)
-        yield from pencils.with_multigrid(self.problem, self.check, self.of_sum)
+        yield from searches.with_multigrid(self.problem, self.check, self.of_sum)
         yield from self.by_polynomial(inf)
 
 
@@ -111,7 +111,7 @@ def class_pair(
         if delicate:
             return race(own.by_inverse_iteration(False))
     try:
-        first = [pencils.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []
+        first = [searches.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []
         return race(first, (choice.survey_work, own.from_survey), (3 * own.of_sum.work, own.from_survey_of_sum))
     except ConvergenceError as error:
         raise ConvergenceError(

@@ -20,7 +20,7 @@ from bigdemog.operators import graph
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import ASSEMBLE
 from bigdemog.parallel import one_blas_thread
-from bigdemog.solvers import generations, inverse_iteration, pencils
+from bigdemog.solvers import generations, inverse_iteration, searches
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import Dominant
 from bigdemog.solvers.generations import Generations, Side
@@ -117,15 +117,15 @@ class Radius:
 
 def _raced(choice: Choice, F: Operator) -> Found:
     U, survey = choice.operator, choice.survey
-    problem = pencils.Eigenproblem(choice, F, True, np.ones(U.size), (3e-11, 3e-12, 2e-13, 1e-15))
+    problem = searches.Eigenproblem(choice, F, True, np.ones(U.size), (3e-11, 3e-12, 2e-13, 1e-15))
     check = partial(_checked, U, F)
 
     def from_survey() -> Iterator[Entrant[Found]]:
         yield from generations.entrants(choice, F, 1, _directly)
-        yield from () if U.is_tiny else pencils.with_inverses(problem, check)
+        yield from () if U.is_tiny else searches.with_inverses(problem, check)
 
     def from_survey_of_sum() -> Iterator[Entrant[Found]]:
-        yield from pencils.with_multigrid(problem, check, of_sum)
+        yield from searches.with_multigrid(problem, check, of_sum)
         labels = graph.classes(of_sum.operator)
         if 2 * np.bincount(labels + 1)[1:].max(initial=0) <= np.count_nonzero(labels >= 0):
             # Each step of Newton's method bounds all classes, and solves a few small ones.
@@ -137,7 +137,7 @@ def _raced(choice: Choice, F: Operator) -> Found:
         if not U.is_tiny and cost.shift < np.inf:
             yield Entrant(inverse_iteration.estimated_work(cost), partial(_by_inverse_iteration, survey, F, cost))
 
-    first, of_sum = [pencils.by_products(problem, check)] if survey.allows_products else [], survey.of(U + F)
+    first, of_sum = [searches.by_products(problem, check)] if survey.allows_products else [], survey.of(U + F)
     return race(first, (choice.survey_work, from_survey), (3 * of_sum.work, from_survey_of_sum))
 
 
