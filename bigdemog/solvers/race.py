@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # An iteration often stalls before it converges fast. So it never forecasts more than this many times what it has done.
 _PATIENCE = 3.0
+# Forecasts are rough, so the method that is running gives way only to one with this share of its work, or less.
+_LOYALTY = 0.6
 #: A step is worth reporting once it has this much work.
 STEP = 500_000.0
 
@@ -54,11 +56,16 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
     all that have entered have more work left than that.
     """
     field, waiting, failures = list(entrants), list(later), list[Exception]()
-    while field or waiting:
+    leader: Entrant[T] | None = None
+
+    def left(entrant: Entrant[T]) -> tuple[float, float]:
         # Iterations that have stalled share one allowance of patience, which the one with the least work draws on.
-        pooled = sum(each.work for each in field if each.stalled)
-        leader = min(field, key=lambda each: (pooled if each.stalled else each.work, each.work), default=None)
-        if waiting and (leader is None or (pooled if leader.stalled else leader.work) > waiting[0][0]):
+        work = sum(each.work for each in field if each.stalled) if entrant.stalled else entrant.work
+        return work * (_LOYALTY if entrant is leader and entrant.run and not entrant.stalled else 1), entrant.work
+
+    while field or waiting:
+        leader = min(field, key=left, default=None)
+        if waiting and (leader is None or left(leader)[0] > waiting[0][0]):
             field += waiting.pop(0)[1]()
             continue
         assert leader is not None
