@@ -12,7 +12,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,20 +30,6 @@ LEAST_GAIN = 1.5
 _FARTHEST = 24.0
 
 
-class Direct(NamedTuple):
-    """The bands and entries of a density on the mesh itself."""
-
-    shape: Shape
-
-    def band(self, mesh: Mesh, arguments: Sequence[Array]) -> Extent:
-        with np.errstate(all="ignore"):
-            return bands.band_of(self.shape, mesh, arguments)
-
-    def entries(self, mesh: Mesh, arguments: Sequence[Array], band: Extent) -> Array:
-        with np.errstate(all="ignore"):
-            return bands.entries(self.shape, mesh, arguments, band)
-
-
 class CoarseGrid(ABC):
     """Even nodes from `low` to `high`, each of which reaches the mesh by the density `kernel` with the spread s₀.
 
@@ -57,7 +42,7 @@ class CoarseGrid(ABC):
     is_exact = True
 
     def __init__(self, shape: Shape, kernel: Shape, mesh: Mesh, low: float, high: float, s0: float) -> None:
-        self.direct, self._kernel, self._mesh, self._s0 = Direct(shape), kernel, mesh, s0
+        self.shape, self._kernel, self._mesh, self._s0 = shape, kernel, mesh, s0
         spacing = SPACING * s0
         self.size = ceil((high - low) / spacing) + 3
         self.nodes = Mesh(low - 1.5 * spacing, low + (self.size - 1.5) * spacing, self.size)
@@ -97,7 +82,8 @@ class CoarseGrid(ABC):
         first, last = self.nodes.cell_of(low + half), self.nodes.cell_of(high - half)
         last = np.maximum(first, last)
         if mesh.eviction == "clamp":
-            own, counts = self.direct.band(mesh, arguments)
+            with np.errstate(all="ignore"):
+                own, counts = bands.band_of(self.shape, mesh, arguments)
             first[own == 0], last[own + counts == mesh.size] = 0, self.size - 1
         return first, last - first + 1
 
@@ -105,7 +91,7 @@ class CoarseGrid(ABC):
         """The entries of C, end to end."""
 
         def tails() -> Array:
-            return bands.tails(self.direct.shape, mesh, arguments, self.direct.band(mesh, arguments))
+            return bands.tails(self.shape, mesh, arguments, bands.band_of(self.shape, mesh, arguments))
 
         with np.errstate(all="ignore"):
             columns = self._weights(arguments, band)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import partial
 from math import ceil, prod
 from typing import Any
 
@@ -97,7 +96,7 @@ class _Layout:
         return [Move.total(self._place, self._axis.size)] if self.shape[self._place] < self._axis.size else []
 
 
-def _difference(source: Any, layout: _Layout, band: Extent, which: int, step: Array) -> Array:
+def _difference(source: Distribution | CoarseGrid, layout: _Layout, band: Extent, which: int, step: Array) -> Array:
     """The entries with one argument raised by a step, less those with it lowered."""
     ahead, behind = (
         source.entries(layout.mesh, [x + change if i == which else x for i, x in enumerate(layout.arguments)], band)
@@ -245,9 +244,9 @@ class Distribution(MoveRule):
             )
         return concerns
 
-    def _matrix(self, origins: Sequence[tuple[float, _Layout]], source: Any, grid: CoarseGrid | None) -> Sparse | Band:
-        """The blocks, averaged over the origins, with the bands and entries that `source` gives."""
-        parts: list[Sparse] = []
+    def _matrix(self, origins: Sequence[tuple[float, _Layout]], grid: CoarseGrid | None) -> Sparse | Band:
+        """The blocks, averaged over the origins. They lead onto the coarse grid, if there is one."""
+        source, parts = grid or self, list[Sparse]()
         for share, layout in origins:
             band = source.band(layout.mesh, layout.arguments)
             data = source.entries(layout.mesh, layout.arguments, band)
@@ -272,13 +271,12 @@ class Distribution(MoveRule):
             band = self.band(each.mesh, each.arguments)
             log_masses.append(each.as_grid(self.log_mass(each.mesh, each.arguments, band)))
             outside, entries = outside - share * np.expm1(log_masses[-1]), int(band[1].sum())
-        onto_grid = self._matrix(origins, grid, grid) if grid else None
+        onto_grid = self._matrix(origins, grid) if grid else None
         grid = grid if grid and grid.is_exact else None
         if grid:
             parts = layout.parts(onto_grid, grid)
-            written_out = partial(self._matrix, origins, grid.direct, None)
-            factors = [*layout.forgetting(), SmoothMove(parts, written_out, entries, grid.error)]
+            factors = [*layout.forgetting(), SmoothMove(parts, entries, grid.error)]
         else:
-            factors = layout.factors(self._matrix(origins, self, None))
+            factors = layout.factors(self._matrix(origins, None))
         concerns = self._concerns(layout, np.max(log_masses, axis=0), factors[-1])
         return Built(factors, outside, layout.mesh.eviction == "none", concerns, grid)

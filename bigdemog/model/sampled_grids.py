@@ -17,7 +17,7 @@ from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.model import bands
 from bigdemog.model.bands import REACH, Bell, Columns, Extent, Shape
-from bigdemog.model.coarse_grids import SPACING, CoarseGrid, Direct, ends_of
+from bigdemog.model.coarse_grids import SPACING, CoarseGrid, ends_of
 from bigdemog.model.mesh import Mesh
 from bigdemog.operators.columns import starts_of
 
@@ -45,12 +45,12 @@ class _SampledGrid(CoarseGrid):
     error = ACCEPTED + 2e-12
 
     def _window(self, arguments: Sequence[Array]) -> tuple[Array, Array]:
-        shape = self.direct.shape
+        shape = self.shape
         low, high = shape.window(shape.centre_and_spread(*arguments)[0], *arguments)
         return np.nan_to_num(low), np.nan_to_num(high)
 
     def _weights(self, arguments: Sequence[Array], band: Extent) -> Columns:
-        (first, counts), shape, spacing = band, self.direct.shape, self.nodes.widths[0]
+        (first, counts), shape, spacing = band, self.shape, self.nodes.widths[0]
         starts, masses = starts_of(counts), np.append(self._reaching[1], np.zeros(counts.max()))
         memory.require(
             bands.BYTES_PER_ENTRY * float(starts[-1]), f"a band of {starts[-1]:,} entries", "Use fewer cells."
@@ -82,7 +82,7 @@ def for_smooth(shape: Shape, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGr
     if not spread.min() > 0:
         return None
     lows, highs = (np.nan_to_num(each) for each in shape.window(centre, *arguments))
-    ends, cells = ends_of(mesh), Direct(shape).band(mesh, arguments)[1].mean()
+    ends, cells = ends_of(mesh), bands.band_of(shape, mesh, arguments)[1].mean()
     probes = [spread.argmin(), centre.argmin(), centre.argmax(), *np.linspace(0, len(spread) - 1, _PROBES).astype(int)]
     for share in _SPACINGS:
         spacing = share * float(spread.min())

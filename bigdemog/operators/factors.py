@@ -14,9 +14,11 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from bigdemog import memory
 from bigdemog.arrays import Array, Shape, Sparse
 from bigdemog.caching import cached
 from bigdemog.operators import layouts
+from bigdemog.operators.band_products import multiplied
 from bigdemog.operators.columns import (
     Band,
     as_slice,
@@ -289,21 +291,21 @@ class Move:
 class SmoothMove(Move):
     """A move along a fine mesh that is applied in two `parts`: onto a coarse grid, and from there onto the mesh.
 
-    The parts multiply to the move's own matrix, to within the share `error` of each column. That matrix has about
-    `entries` entries, and `write_out` makes it only if it is asked for.
+    They differ from the density that they stand for by at most the share `error` of each column. Their product has
+    about `entries` entries, and is written out only if it is asked for.
     """
 
-    def __init__(
-        self, parts: tuple[Move, Move], write_out: Callable[[], Sparse | Band], entries: int, error: float
-    ) -> None:
-        self.parts, self._write_out, self.error = parts, write_out, error
+    def __init__(self, parts: tuple[Move, Move], entries: int, error: float) -> None:
+        self.parts, self.error = parts, error
         (axis,) = parts[0].axes
         lengths = parts[1].block_shape[0], parts[0].block_shape[1]
         self._arrange({axis: lengths}, parts[0].given_lengths, entries)
 
     @cached
-    def stored(self) -> Sparse | Band:
-        return self._write_out()
+    def stored(self) -> Band:
+        memory.require(16.0 * self.entries, f"a band of {self.entries:,} entries", "Use fewer cells.")
+        (first, second), blocks = self.parts, np.arange(self.blocks)
+        return multiplied(first, blocks, np.ones((self.blocks, first.block_shape[0])), second, 0 * blocks)
 
     @property
     def nbytes(self) -> int:
@@ -329,7 +331,7 @@ class SmoothMove(Move):
         if axis not in self.given:
             return self
         parts, entries = (self.parts[0].take(axis, index), self.parts[1]), self.entries // self.given_lengths[axis]
-        return SmoothMove(parts, lambda: Move.take(self, axis, index).stored, entries * len(index), self.error)
+        return SmoothMove(parts, entries * len(index), self.error)
 
 
 Factor: TypeAlias = Scale | Move

@@ -23,6 +23,9 @@ from bigdemog.solvers.pair import Pair, certify
 from bigdemog.solvers.polynomial import by_polynomial
 from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
 
+# The relative error that is accepted in the births of the stable population, and the most steps taken to reach it.
+_BIRTHS, _MOST_STEPS = 1e-10, 300
+
 
 class _Class:
     """The methods for the Perron pair of U + F, whose only cycles lie in the class `states`."""
@@ -34,11 +37,24 @@ class _Class:
         self.problem = searches.Eigenproblem(choice, F, False, states.astype(float), (2e-13, 1e-15))
 
     def check(self, right: Array, left: Array, method: str) -> Pair:
-        """An iteration leaves rounding errors where a vector is zero, and a product smooths those elsewhere."""
+        """The pair from the vectors of an iteration, which are accurate only beside their largest entries.
+
+        Where a vector is zero it is made so. Power steps then wear away the rounding errors in its small entries,
+        until the births that they make are accurate however rare they are: those are the default cohort.
+        """
+        A, F = self.A, self.F
         if not self.states.all():
-            right = right * graph.reached(self.A, self.states)
-            left = left * graph.reached(self.A, self.states, transposed=True)
-        return certify(self.A, self.A.apply(right), self.A.apply(left, transposed=True), self.states, method)
+            right = right * graph.reached(A, self.states)
+            left = left * graph.reached(A, self.states, transposed=True)
+        for _ in range(_MOST_STEPS):
+            w, v = A.apply(right), A.apply(left, transposed=True)
+            value = float(left @ w / (left @ right))
+            births, off = F.apply(w), F.apply(np.abs(w - value * right))
+            errors = off.sum(), v @ off, births @ np.abs(v - value * left)
+            right, left = w / w.max(), v / v.max()
+            if not (np.array(errors) > _BIRTHS * np.array([births.sum(), v @ births, v @ births])).any():
+                return certify(A, right, left, self.states, method)
+        raise ConvergenceError(f"{method} left the births of the stable population inexact.")
 
     def by_renewal(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
         def use(K: Generations) -> Run[Pair]:

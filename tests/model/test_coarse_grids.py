@@ -186,3 +186,15 @@ def test_simulation_with_and_without_the_band(most, monkeypatch):
     totals = bd.simulate(model, n0, 3, replicates=400, seed=1).totals.isel(time=-1)
     expected = (model.A @ (model.A @ (model.A @ n0))).sum()
     assert abs(totals.mean() - expected) < 5 * totals.std() / 20
+
+
+def test_bounds_hold_the_root_of_the_written_matrix_where_the_far_tail_matters():
+    model = bd.Model(
+        {"z": bd.Mesh(0, 15, 600)},
+        survival=bd.Kernel(0.5, z=bd.Normal("0.3 + 0.8 * z", 0.4)),
+        reproduction=bd.Kernel("exp(3 * z - 8)", z=bd.StudentT("2 + 0.01 * z", 0.6, 30)),
+    )
+    assert "nodes" in bd.growth(model).method
+    low, high = bd.growth(model).bounds
+    assert low <= bd.growth(bd.Model.from_matrices(model.U.tocsr(), model.F.tocsr(), solver="lu")).rate <= high
+    assert high - low < 1e-9

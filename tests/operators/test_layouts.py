@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from bigdemog.operators import fusion, layouts
+from bigdemog.operators import band_products, fusion, layouts
 from bigdemog.operators.columns import Band
 from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.operator import Operator
@@ -48,7 +48,7 @@ def test_each_layout_with_the_axes_in_any_order(roles, layout):
 @pytest.mark.parametrize("after", [1, 20])
 @pytest.mark.parametrize("seed", range(6))
 def test_merged_moves(seed, after, by_blas, monkeypatch):
-    monkeypatch.setattr(fusion, "_BY_BLAS", by_blas)
+    monkeypatch.setattr(band_products, "_BY_BLAS", by_blas)
     monkeypatch.setattr(fusion, "_forecast", lambda *_: 0)
     rng = np.random.default_rng(seed)
     first, second = (

@@ -149,3 +149,20 @@ def test_one_way_dispersal():
     assert_allclose(found.net_reproductive_rate, 0.44 * 0.7 / (1 - 0.8 * 0.7), 1e-9)
     with pytest.raises(bd.BigdemogError, match=r"λ is 0\.868, but its vectors span"):
         bd.growth(river(500, 0, 0.3, np.linspace(0.44, 0.36, 500)))
+
+
+@pytest.mark.filterwarnings("ignore:.*(far outside|does not breed)")
+@pytest.mark.parametrize(("sd", "cut"), [(1, 2), (0.7, 3)])
+def test_the_default_cohort_is_right_where_the_stable_population_hardly_breeds(sd, cut):
+    model = bd.Model(
+        {"age": bd.Ages(2, open_ended=True), "size": bd.Mesh(0, 10, 300)},
+        survival=bd.Kernel(0.95, size=bd.Normal("3 + size", sd)),
+        reproduction=bd.Kernel(f"0.3 * (size < {cut})", size=bd.Normal("1 + 0.5 * size", 0.5)),
+    )
+    U, F = model.U.toarray(), model.F.toarray()
+    w = np.ones(600)
+    for _ in range(400):
+        w = (U + F) @ w
+    assert 0 < (F @ w).sum() < 1e-17 * w.sum()
+    expected = F.sum(axis=0) @ np.linalg.solve(np.eye(600) - U, F @ w) / (F @ w).sum()
+    assert_allclose(bd.lifetime_reproduction(model).mean, expected, 1e-8)
