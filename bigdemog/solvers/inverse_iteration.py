@@ -53,7 +53,7 @@ def vectors(
     last vector. `quotient` estimates the value from the two vectors.
     """
     low, high, value, cost = 0.0, inf, first, cost._replace(setup=0.0)
-    w, v, solve = np.ones(size), np.ones(size), None
+    w, v, estimate = np.ones(size), np.ones(size), 0.0
 
     def above(value: float) -> Solve | None:
         """The factors, if the value is high enough: that is, if a positive vector has a positive solution."""
@@ -72,7 +72,8 @@ def vectors(
     for done in range(_MOST_SHIFTS):
         yield Step(estimated_work(cost, 1), estimated_work(cost, max(_USUAL_SHIFTS - done, 1 + done / 4)))
         if (found := above(value)) is None:
-            low, value = value, 4 * value if high == inf else sqrt(value * high)
+            # The estimate was too low. The next value is further above it, but not past half of what is left.
+            low, value = value, 4 * value if high == inf else min(value + 10 * (value - estimate), sqrt(value * high))
             continue
         solve, high, w, v = found, value, w + 1e-200, v + 1e-200
         for _ in range(_steps(cost) - 1):
@@ -86,7 +87,8 @@ def vectors(
                 w, v = step(solve, w, False), step(solve, v, True)
             return w, v, solve
         if low < estimate < high:
-            value = estimate + max(min(0.2 * (high - estimate), 10 * abs(estimate - earlier)), estimate * _CLOSE / 4)
+            share = min(max(10 * abs(estimate - earlier) / (high - estimate), 0.003), 0.2)
+            value = estimate + max(share * (high - estimate), estimate * _CLOSE / 4)
         else:
-            value = (low + high) / 2
+            value, estimate = (low + high) / 2, 0.0
     raise ConvergenceError("inverse iteration did not converge.")

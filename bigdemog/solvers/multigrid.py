@@ -122,10 +122,10 @@ class Multigrid(Method):
         size = operators[0].size
         entries = sum(operator.entries for operator in operators) + size
         self.description = f"{'' if hierarchy.axes else 'Ruge–Stüben '}multigrid on {size:,} states"
-        setup = 5000 * CALL + (3 if hierarchy.axes else 10) * ASSEMBLE * entries
+        setup = 5000 * CALL + (3 if hierarchy.axes else 40) * ASSEMBLE * entries
         smoothing = 2 * _STEPS * (sum(operator.work for operator in operators) + 8 * STREAM * size)
-        solve = 300 * CALL + smoothing + 2 * INDEXED * entries
-        self.cost = Cost(setup, 8000 * CALL + ASSEMBLE * entries / 2, solve, 12)
+        solve = 300 * CALL + smoothing + (2 if hierarchy.axes else 15) * INDEXED * entries
+        self.cost = Cost(setup, 8000 * CALL + ASSEMBLE * entries / 2, solve, 12 if hierarchy.axes else 25)
 
     def _at(self, shift: float) -> Solve:
         hierarchy, terms = self._hierarchy, self._terms

@@ -24,9 +24,9 @@ from bigdemog.solvers import generations, inverse_iteration, searches
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.dominant import Dominant
 from bigdemog.solvers.generations import Generations, Side
-from bigdemog.solvers.method import Cost, Solve
+from bigdemog.solvers.method import Candidate, Cost, Solve
 from bigdemog.solvers.perron import reduced_perron, renewing_root
-from bigdemog.solvers.race import Entrant, Run, at_once, race
+from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
 from bigdemog.solvers.resolvent import Resolvent
 from bigdemog.solvers.survey import Survey
 
@@ -67,9 +67,15 @@ def _divided(F: Operator, by: float) -> Operator:
     return F.times(1 / by)
 
 
-def _by_inverse_iteration(survey: Survey, F: Operator, cost: Cost) -> Run[Found]:
+def _with_assembly(cost: Cost, once: float) -> Cost:
+    """The cost of factors whose matrix is assembled anew for each value."""
+    return cost._replace(setup=0.0, shift=cost.shift + once)
+
+
+def _by_inverse_iteration(survey: Survey, F: Operator, usual: Candidate, once: float) -> Run[Found]:
     """With the factors of I − U − F / r, which has an inverse that is not negative just when r is above R₀."""
-    U = survey.operator
+    U, cost = survey.operator, _with_assembly(usual.known_cost, once)
+    yield Step(once, inverse_iteration.estimated_work(cost))
 
     def inverse(value: float) -> Solve:
         return survey.of(U + _divided(F, value)).cheapest_exact().method.at(1.0)
@@ -131,11 +137,11 @@ def _raced(choice: Choice, F: Operator) -> Found:
             # Each step of Newton's method bounds all classes, and solves a few small ones.
             each = of_sum.work + 100 * of_sum.operator.work + 2 * ASSEMBLE * of_sum.operator.entries
             yield Entrant(6 * each, partial(at_once, partial(_by_classes, choice, F)))
-        cost = of_sum.cheapest_exact().cost
-        # The matrix is assembled anew for each value.
-        cost = cost._replace(setup=0.0, shift=cost.shift + cost.setup + of_sum.work)
-        if not U.is_tiny and cost.shift < np.inf:
-            yield Entrant(inverse_iteration.estimated_work(cost), partial(_by_inverse_iteration, survey, F, cost))
+        usual = of_sum.cheapest_exact()
+        if not U.is_tiny and usual.cost.shift < np.inf:
+            once = usual.cost.setup + of_sum.work
+            work = inverse_iteration.estimated_work(_with_assembly(usual.cost, once))
+            yield Entrant(work, partial(_by_inverse_iteration, survey, F, usual, once))
 
     first, of_sum = [searches.by_products(problem, check)] if survey.allows_products else [], survey.of(U + F)
     return race(first, (choice.survey_work, from_survey), (3 * of_sum.work, from_survey_of_sum))

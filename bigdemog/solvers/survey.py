@@ -15,7 +15,7 @@ from bigdemog.caching import cached
 from bigdemog.errors import InputError
 from bigdemog.operators.columns import extents
 from bigdemog.operators.operator import Operator
-from bigdemog.operators.work import ASSEMBLE, CALL
+from bigdemog.operators.work import ASSEMBLE, CALL, COMPILE_FROM
 from bigdemog.solvers import multigrid
 from bigdemog.solvers.band import BandLU
 from bigdemog.solvers.coarse import Averaged, CoarseCorrection, mixes_quickly
@@ -102,7 +102,9 @@ class Survey:
 
     def direct(self) -> Candidate:
         """The cheapest factorisation."""
-        return self.cheapest(self.factorisations)
+        best = self.cheapest(self.factorisations)
+        # On one axis only the matrix itself shows the cost.
+        return Candidate.of(best.method) if len(self._long) == 1 else best
 
     def cheapest_exact(self) -> Candidate:
         return self.cheapest([*self.factorisations, *(each for each in self._substitutions if each.cost.exact)])
@@ -171,6 +173,11 @@ class Survey:
 
     def _factorisation(self) -> Method:
         matrix = self.operator.assemble()
+        if len(self._long) == 1 and matrix.nnz > 4 * COMPILE_FROM:
+            # A matrix that comes assembled may hide ages or stages.
+            whole = self.of(Operator.of_matrix(matrix))
+            if (sweep := whole._sweep(0)) and len(sweep.groups) * 200 < matrix.shape[0]:
+                return Substitution(sweep, lambda block: self.of(block).direct(), self.names[self._long[0]])
         band = self._narrowest_band(matrix)
         if band.area <= 3 * (matrix.nnz + matrix.shape[0]) and band.is_worth_compiling:
             return band
@@ -195,7 +202,7 @@ class Survey:
             self.marginals[axis] if "marginals" in vars(self) and axis in self.marginals else operator.marginal(axis)
         )
         # With more levels than this, the calls alone cost more than a sparse factorisation.
-        groups = levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (30 * CALL))
+        groups = levels(marginal, inf if named else 8 + operator.entries * ASSEMBLE / (100 * CALL))
         # One level that is nearly the whole axis leaves the problem as large as it was.
         if groups and (named or max(map(len, groups)) <= 0.6 * operator.shape[axis]):
             return Levels(operator, axis, marginal, groups)
