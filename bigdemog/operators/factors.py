@@ -168,6 +168,8 @@ class Move:
         origins = np.arange(stored.shape[1]) * after
         if isinstance(stored, Band) and self.spread == after:
             by_columns = stored.data
+        elif not isinstance(stored, Band) and self.blocks == 1:
+            by_columns = stored.toarray(order="F").T
         else:
             by_columns = np.zeros(stored.shape[1] * after)
             if isinstance(stored, Band):

@@ -173,7 +173,7 @@ class Survey:
 
     def _factorisation(self) -> Method:
         matrix = self.operator.assemble()
-        if len(self._long) == 1 and matrix.nnz > 4 * COMPILE_FROM:
+        if len(self._long) == 1 and matrix.nnz > COMPILE_FROM:
             # A matrix that comes assembled may hide ages or stages.
             whole = self.of(Operator.of_matrix(matrix))
             if (sweep := whole._sweep(0)) and len(sweep.groups) * 200 < matrix.shape[0]:
