@@ -62,7 +62,7 @@ class Davidson:
         self._progress: Progress | None = None
         self._add(start, float(np.linalg.norm(start)))
         self._project(0)
-        self.reweigh(weights)
+        self._extract(weights)
 
     def _add(self, x: Array, length: float) -> None:
         row = np.divide(x, length, out=self._rows[0, self._count])
@@ -83,7 +83,7 @@ class Davidson:
             total += weight * part
         return total
 
-    def reweigh(self, weights: Sequence[float]) -> None:
+    def _extract(self, weights: Sequence[float]) -> None:
         """Find the best vector in the basis for these weights of the parts."""
         self.weights, k = weights, self._count
         values, self._ritz = _by_real_part(self._weighted(self._projected[:, :k, :k]))
@@ -100,6 +100,13 @@ class Davidson:
         self._residual = daxpy(self.vector, self._weighted(self.images), a=-self.value)
         #: The length of the residual, relative to the eigenvalue.
         self.error = float(np.linalg.norm(self._residual)) / max(abs(self.value), 1e-300)
+
+    def change(self, weights: Sequence[float]) -> None:
+        """Go on with other weights."""
+        self._extract(weights)
+        self._least = max(self._least, self.error)
+        if self._progress:
+            self._progress.set_back(self.error)
 
     def _restart(self) -> None:
         """Keep the best vector, and with it those that would be slowest to leave it: a third of the basis in all."""
@@ -123,12 +130,12 @@ class Davidson:
                 break
             self._add(x, length)
         self._project(known)
-        self.reweigh(self.weights)
+        self._extract(self.weights)
         return self._count - known
 
     def run(self, tolerance: float, estimate: float = 0.0) -> Run[Array]:
         """Iterate until the error is within the tolerance, and give the vector. `estimate` is of the work in all."""
-        progress = self._progress = self._progress or Progress(tolerance, estimate)
+        progress = self._progress = self._progress or Progress(self.error, tolerance, estimate)
         progress.goal, left = tolerance, inf
         # The small eigenproblem and the passes over the basis are shared among several products.
         most_steps = int(min(4, 1 + (400 * CALL + 3 * iteration_work(len(self._residual))) / self._work))

@@ -14,7 +14,7 @@ from bigdemog.solvers.davidson import Davidson
 from bigdemog.solvers.race import STEP, Progress, Run, Step, finished, repeated
 
 # Up to the first size the map is written out sooner than an iteration is done; up to the second, if that fails.
-FEW, _SMALL = 16, 1500
+_FEW, _SMALL = 16, 1500
 _MOST_STEPS = 2000
 
 
@@ -78,18 +78,19 @@ def dominant(
         value = float(image.sum())
         return Dominant(value, x, image, float(np.abs(image / value - x).sum()) if value else 0.0)
 
-    size, progress, before, unreported = len(start), Progress(tolerance, 3 * work), np.inf, 0.0
+    size, before, unreported = len(start), np.inf, 0.0
     pair = yield from step(start)
+    progress = Progress(pair.residual, tolerance, 3 * work)
     for _ in range(_MOST_STEPS):
         if not pair.residual > tolerance:
             return pair
-        if not pair.residual < (0.9999 if iterates and size > FEW else 0.25) * before:
+        if not pair.residual < (0.9999 if iterates and size > _FEW else 0.25) * before:
             break
         if (unreported := unreported + work) > STEP:
             yield progress.after(unreported, pair.residual)
             unreported = 0.0
         before, pair = pair.residual, (yield from step(pair.image))
-    if size > FEW and not iterates:
+    if size > _FEW and not iterates:
         try:
             # The start keeps a part of every state in play, which power steps may have lost.
             search = Davidson(lambda x: (finished(apply(x)) / pair.value,), pair.vector + start / start.sum(), work)

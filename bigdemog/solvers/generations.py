@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bigdemog.arrays import Array
 from bigdemog.caching import cached
@@ -16,16 +18,18 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ, STREAM
 from bigdemog.solvers.choice import Choice
 from bigdemog.solvers.davidson import iteration_work
-from bigdemog.solvers.dominant import FEW, Dominant, dominant
+from bigdemog.solvers.dominant import Dominant, by_lapack, dominant
 from bigdemog.solvers.krylov import Solver, solve_work
 from bigdemog.solvers.method import Candidate, Cost
-from bigdemog.solvers.race import Entrant, Run, Step, at_once, repeated, together
+from bigdemog.solvers.race import STEP, Entrant, Run, Step, at_once, repeated, together
 
 T = TypeVar("T")
 
 TOLERANCE = 1e-12
 # K is not written out if that takes more solves than this.
 _MOST_INLETS = 64
+# Up to this rank, LAPACK finds the vectors of a K that is written out.
+_BY_LAPACK = 48
 # Up to this many numbers, all those solves are made at once.
 _AT_ONCE = 10_000_000
 
@@ -46,23 +50,29 @@ class Generations:
 
     def __init__(self, solver: Solver, F: LowRank, written_out: bool) -> None:
         self.solver, self.F, self.written_out = solver, F, written_out
-        self._table = np.zeros(0)
+        self._table = self._matrix = np.zeros(0)
         self._lives: Array | None = None
+
+    @property
+    def is_solved_afresh(self) -> bool:
+        """Whether the vectors at each shift owe nothing to those at the last."""
+        return self.written_out and self.F.rank <= _BY_LAPACK
 
     @staticmethod
     def work(U: Operator, F: LowRank, cost: Cost, written_out: bool, shifts: int, steps: float = 0.0) -> float:
         """An estimate for both vectors of K at several shifts, each of which starts from the last.
 
-        `steps` is how often K is applied at each, if that is known. With exact solves the estimate is hopeful, since
-        the first shift soon shows whether generations mix quickly.
+        `steps` is how often K is applied at each, if that is known. With exact solves that are set up and cost much,
+        the estimate is hopeful, since the first shift soon shows whether generations mix quickly.
         """
-        solve = solve_work(U, cost) * (1 if cost.exact else 1.2) + F.operator.work + 20 * CALL
+        solve = solve_work(U, cost) * (1 if cost.exact else 1.2) + F.operator.work + 50 * CALL
         if written_out:
             each = F.mix_work + READ * F.rank * F.inlets + iteration_work(F.rank)
-            inner = 40 * (1 + shifts) * each if F.rank > FEW else 300 * CALL * shifts
+            inner = 40 * (1 + shifts) * each if F.rank > _BY_LAPACK else shifts * (200 * CALL + 16 * F.rank**3)
             shared = cost.shared if cost.exact and F.inlets * U.size <= _AT_ONCE else 0.0
             return cost.setup + shifts * (cost.shift + (F.inlets + 2) * solve - (F.inlets - 1) * shared) + inner
-        steps = steps or min(2 * F.rank - 1, 5 if cost.exact else 20) * (1 + 1 / shifts)
+        is_hopeful = cost.exact and not cost.setup and solve > STEP
+        steps = steps or min(2 * F.rank - 1, 5 if is_hopeful else 16) * (1 + 1 / shifts)
         return cost.setup + shifts * (cost.shift + steps * solve)
 
     @cached
@@ -83,23 +93,37 @@ class Generations:
             raise ShiftTooLow
         return (yield from self.solver.sharpened(b, y, shift, transposed, negligible))
 
+    def _each_born(self) -> Iterator[Array]:
+        """For each way to be born, one newborn in every group."""
+        return (self.F.emit(np.tile(unit, self.F.groups)) for unit in np.eye(self.F.inlets))
+
+    @cached
+    def _born(self) -> Array:
+        return np.column_stack(list(self._each_born()))
+
     def prepare(self, shift: float, tolerance: float) -> Run[None]:
         F, solver = self.F, self.solver
         solver.method.at(shift)
         if not self.written_out:
             return
-        born = (F.emit(np.tile(unit, F.groups)) for unit in np.eye(F.inlets))
         if solver.exact and F.inlets * solver.operator.size <= _AT_ONCE:
-            self._lives = lives = solver.method.solve_columns(shift, np.column_stack(list(born)))
+            self._lives = lives = solver.method.solve_columns(shift, self._born)
             if not np.isfinite(lives.sum()) or lives.min() < -1e-6 * lives.max():
                 raise ShiftTooLow
             columns = [F.gather(y) for y in lives.T]
         else:
             columns = []
-            for done, b in enumerate(born):
+            for done, b in enumerate(self._each_born()):
                 y = yield from repeated(self._solved(b, shift, False, tolerance, None), F.inlets - done + 1)
                 columns.append(F.gather(y))
         self._table = np.maximum(np.stack(columns, axis=1), 0).reshape(F.groups, F.outlets, F.inlets)
+        if F.rank <= _BY_LAPACK:
+            self._matrix = block_diag(*self._table) @ self._mixing
+
+    @cached
+    def _mixing(self) -> Array:
+        F = self.F
+        return np.column_stack([F.mix(unit) for unit in np.eye(F.rank)]) if F.groups > 1 else np.eye(F.rank)
 
     def _from_table(self, x: Array, transposed: bool) -> Array:
         F, table = self.F, self._table
@@ -118,6 +142,9 @@ class Generations:
             return F.gather(side.states, transposed)
 
         if self.written_out:
+            if self._matrix.any():
+                with suppress(ConvergenceError, np.linalg.LinAlgError):
+                    side.start = by_lapack(self._matrix.T if transposed else self._matrix)
             work = F.mix_work + 10 * CALL + STREAM * self._table.size
             search = dominant(
                 lambda x: at_once(partial(self._from_table, x, transposed)), side.start, tolerance, work, False
@@ -164,7 +191,9 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
 
     def run(candidate: Candidate, thin: LowRank, written_out: bool) -> Run[T]:
         cost = candidate.known_cost
-        yield Step(candidate.cost.setup, Generations.work(U, thin, cost, written_out, shifts))
+        # The estimate stays as cautious as it was.
+        hope = 0.0 if candidate.cost.exact and not candidate.cost.setup else min(2 * thin.rank, 20)
+        yield Step(candidate.cost.setup, Generations.work(U, thin, cost, written_out, shifts, hope))
         return (yield from use(Generations(Solver(U, candidate.method, cost), thin, written_out)))
 
     for candidate in choice.for_eigenproblems():

@@ -118,7 +118,8 @@ class Solver:
         if guess is not None:
             improved = self.residual(b, guess / scale, shift, transposed)
             x, residual = (guess / scale, improved) if np.linalg.norm(improved) < start else (x, residual)
-        left, progress = float(np.linalg.norm(residual)), Progress(max(tolerance, _ROUNDING) * start, self.work)
+        left = float(np.linalg.norm(residual))
+        progress = Progress(left, max(tolerance, _ROUNDING) * start, self.work)
         for _ in range(_MOST_CYCLES):
             if left <= progress.goal:
                 return x * scale

@@ -127,7 +127,7 @@ class DenseLU(Method):
     def __init__(self, operator: Operator) -> None:
         self._operator, size = operator, operator.size
         self.description = f"dense LU of {size:,} states"
-        setup = 20 * CALL + 0.4 * size * operator.work + 10 * size**2 if size > TINY else 0.0
+        setup = 20 * CALL + 0.6 * size * operator.work + 15 * size**2 if size > TINY else 0.0
         self.cost = Cost(
             setup,
             10 * CALL + size**2 * (25 + MULTIPLY * size / 2),

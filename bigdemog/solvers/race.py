@@ -18,7 +18,8 @@ from bigdemog.parallel import both
 S = TypeVar("S")
 T = TypeVar("T")
 
-# An iteration often stalls before it converges fast. So it never forecasts more than this many times what it has done.
+# An iteration often stalls before it converges fast. So at first it forecasts no more than its estimate, and then no
+# more than this many times what it has done.
 _PATIENCE = 3.0
 # Forecasts are rough, so the method that is running gives way only to one with this share of its work, or less.
 _LOYALTY = 0.6
@@ -134,15 +135,22 @@ def together(first: Run[S], second: Run[T], work: float) -> Run[tuple[S, T]]:
 class Progress:
     """Forecasts for an iteration, from how fast its error has fallen over the later half of its work."""
 
-    def __init__(self, goal: float, estimate: float = 0.0) -> None:
+    def __init__(self, error: float, goal: float, estimate: float = 0.0) -> None:
         self.goal, self._estimate = goal, estimate
-        self._history: list[tuple[float, float]] = []
+        #: The work so far and the least error so far, at the start and after each step.
+        self._history = [(0.0, max(error, 1e-300))]
+
+    def set_back(self, error: float) -> None:
+        """The problem has changed, and the error has risen to this. The pace is kept."""
+        factor = max(error / self._history[-1][1], 1.0)
+        self._history = [(spent, least * factor) for spent, least in self._history]
 
     def after(self, work: float, error: float) -> Step:
-        spent, least = self._history[-1] if self._history else (0.0, inf)
+        spent, least = self._history[-1]
         self._history.append((spent := spent + work, least := min(least, max(error, 1e-300))))
         then, before = self._history[(len(self._history) - 1) // 2]
         pace = log(before / least) / (spent - then) if inf > before > least else 0.0
         left = max(log(least / self.goal), 1.0) / pace if pace else inf
-        most = max(_PATIENCE * spent, self._estimate - spent)
-        return Step(work, min(left, most), left > most and spent > self._estimate / 2)
+        is_early = spent < 0.7 * self._estimate
+        most = self._estimate - spent / 2 if is_early else _PATIENCE * spent
+        return Step(work, min(left, most), left > most and not is_early and len(self._history) > 3)

@@ -62,7 +62,7 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
         settled = abs(excess) <= max(TOLERANCE / 5, 1e-15 * slope) or high - low <= 1e-15 * high
         if settled and (tolerance <= TOLERANCE or rough <= TOLERANCE):
             # A part of the vector that has become tiny may be the one that dominates at this shift.
-            if restarted or min(side.start.min() / side.start.max() for side in sides) > 1e-3:
+            if restarted or K.is_solved_afresh or min(side.start.min() / side.start.max() for side in sides) > 1e-3:
                 break
             if (yield from K.find(fresh := Side(F.rank, False), shift)).value <= x.value * (1 + 1e-9):
                 break

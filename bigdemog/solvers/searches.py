@@ -129,7 +129,7 @@ class _Search:
             raise ConvergenceError("Newton's method for R₀ did not converge.")
         self.divisor *= exp(float(np.clip(log(root) * root * self.divisor / births, -2, 2)))
         for side in self.sides:
-            side.reweigh((1.0, 1 / self.divisor))
+            side.change((1.0, 1 / self.divisor))
         return True
 
     def run(self, tolerance: float, estimate: float = 0.0) -> Run[tuple[Array, Array]]:

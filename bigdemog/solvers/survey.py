@@ -154,7 +154,7 @@ class Survey:
             cost = min(band, sparse, key=partial(total_work, self.operator))
         else:
             cost = BandLU.cost_of(size, entries + size, 0.0)
-        return cost._replace(setup=400 * CALL + 2 * ASSEMBLE * (entries + size))
+        return cost._replace(setup=400 * CALL + 1.3 * ASSEMBLE * (entries + size))
 
     @cached
     def factorisations(self) -> list[Candidate]:

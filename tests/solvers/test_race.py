@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too wide")
 
 
 def iteration(name, digits_per_step, log):
-    progress, error = Progress(1e-12), 1.0
+    progress, error = Progress(1.0, 1e-12), 1.0
     while error > 1e-12:
         log.append(name)
         error *= 10.0**-digits_per_step
