@@ -22,7 +22,7 @@ from bigdemog.solvers.resolvent import Resolvent
     [
         ("tree(5000)", "^band LU"),
         ("hyper(30, 100, 3)", r"^substitution along a in 30 steps$"),
-        ("stand(1000, 10)", "^GMRES with the mean over e as coarse correction"),
+        ("stand(2000, 20)", "^GMRES with the mean over e as coarse correction"),
         ("landscape(120)", "^GMRES with multigrid"),
         ("herb(2000)", r"^dense LU of 180 states, with z on 180 nodes$"),
         ("traits(100, 50)", "^GMRES$"),
@@ -71,10 +71,11 @@ def test_a_wrong_solution_is_caught_by_the_true_residual(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*too wide")
 def test_a_failed_iteration_falls_back_on_factorisation(monkeypatch):
+    assert "GMRES" in workloads.build("islands(40, 30)")[0].solver
     monkeypatch.setattr(krylov, "_MOST_CYCLES", 1)
     monkeypatch.setattr(krylov, "_RESTART", 2)
-    model, start = workloads.build("stand(1000, 10)")
-    assert_allclose(bd.longevity(model, start).mean, workloads.ANSWERS["stand(1000, 10)"][2], 1e-9)
+    model, start = workloads.build("islands(40, 30)")
+    assert_allclose(bd.longevity(model, start).mean, workloads.ANSWERS["islands(40, 30)"][2], 1e-9)
     assert "GMRES" not in model.solver
 
 
