@@ -15,7 +15,7 @@ if __name__ == "__main__":
     ladders, figure = json.load(sys.stdin)["scaling"], Figure((9, 3.6), layout="constrained")
     for place, (key, what) in enumerate({"seconds": "seconds", "bytes": "peak bytes in arrays"}.items(), 1):
         ax = figure.add_subplot(1, 2, place, xscale="log", yscale="log")
-        for (name, ladder), colour, marker in zip(ladders.items(), marks.COLOURS, "os^D", strict=False):
+        for (name, ladder), colour, marker in zip(ladders.items(), marks.COLOURS, "os^Dv", strict=False):
             x, y = ([row[each] for row in ladder["sizes"]] for each in ("entries", key))
             ax.plot(x, y, color=colour, marker=marker, label=name)
         marks.label(ax, "stored entries", what)

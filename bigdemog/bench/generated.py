@@ -17,7 +17,7 @@ from bigdemog.arrays import Array
 from bigdemog.bench.specs import Spec, function_of
 
 #: The engine was tuned on the seeds below this one. Figures are reported for this one and those after it.
-FIRST_UNSEEN = 2000
+FIRST_UNSEEN = 3000
 _KINDS = ("mesh", "mesh", "mesh", "ages", "classes", "classes", "chain")
 # The least and most states of each kind of axis.
 _LENGTHS = {"mesh": (20, 6000), "ages": (4, 120), "classes": (2, 60), "chain": (2, 30)}

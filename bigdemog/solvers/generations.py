@@ -200,4 +200,4 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
         for thin, written_out in ways:
             if not written_out or (thin.rank > 1 and max(thin.inlets, thin.outlets) <= _MOST_INLETS):
                 work = Generations.work(U, thin, candidate.cost, written_out, shifts)
-                yield Entrant(work, partial(run, candidate, thin, written_out))
+                yield Entrant(work, partial(run, candidate, thin, written_out), thin.rank > 2 and not written_out)

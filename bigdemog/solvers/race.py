@@ -46,8 +46,11 @@ class Entrant(Generic[T]):
 
     work: float
     start: Callable[[], Run[T]]
+    #: Whether the estimate rests on a guess at the gap between the eigenvalues.
+    needs_gap: bool = False
     run: Run[T] | None = None
     stalled: bool = False
+    steps: int = 0
 
 
 def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Iterable[Entrant[T]]]]) -> T:
@@ -60,6 +63,9 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
     leader: Entrant[T] | None = None
 
     def left(entrant: Entrant[T]) -> tuple[float, float]:
+        if entrant.needs_gap and not entrant.run:
+            # Each such method that has fallen behind shows that the gap is narrower than was guessed.
+            return entrant.work * (1 + sum(each.steps > 2 and each.needs_gap for each in field)), entrant.work
         # Iterations that have stalled share one allowance of patience, which the one with the least work draws on.
         work = sum(each.work for each in field if each.stalled) if entrant.stalled else entrant.work
         return work * (_LOYALTY if entrant is leader and entrant.run and not entrant.stalled else 1), entrant.work
@@ -73,6 +79,7 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
         try:
             leader.run = leader.run or leader.start()
             _, leader.work, leader.stalled = next(leader.run)
+            leader.steps += 1
         except StopIteration as finished:
             answer: T = finished.value
             return answer

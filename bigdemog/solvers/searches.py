@@ -188,7 +188,7 @@ def by_products(problem: Eigenproblem, check: Check[T]) -> Entrant[T]:
         search.use_series(problem.terms)
         return _checked(problem, search, lambda w, v: check(w, v, "Arnoldi's method on products"), cost)
 
-    return Entrant(problem.work(cost), run)
+    return Entrant(problem.work(cost), run, True)
 
 
 def _with_inverse_of_U(problem: Eigenproblem, check: Check[T], candidate: Candidate) -> Run[T]:
@@ -238,7 +238,7 @@ def with_inverses(problem: Eigenproblem, check: Check[T]) -> Iterator[Entrant[T]
     """With each method for U as the preconditioner. Multigrid does better on U + F."""
     for each in problem.choice.for_eigenproblems():
         if each.cost.solve and (each.cost.exact or problem.choice.survey.grid_axes is None):
-            yield Entrant(problem.work(each.cost), partial(_with_inverse_of_U, problem, check, each))
+            yield Entrant(problem.work(each.cost), partial(_with_inverse_of_U, problem, check, each), True)
 
 
 def with_multigrid(problem: Eigenproblem, check: Check[T], of_sum: Survey) -> Iterator[Entrant[T]]:
@@ -247,6 +247,6 @@ def with_multigrid(problem: Eigenproblem, check: Check[T], of_sum: Survey) -> It
     if survey.solver in ("auto", "amg") and (axes := of_sum.grid_axes) is not None:
         hierarchy = (survey if axes else of_sum).hierarchy(axes)
         whole = Multigrid(hierarchy, [survey.operator, problem.F])
-        # Most of the set-up is that for U, which its solves need too.
-        cost = whole.cost._replace(setup=whole.cost.setup / 3)
+        # Most of the set-up is that for U, which its solves need too. The search on the coarsest grid is added.
+        cost = whole.cost._replace(setup=whole.cost.setup / 3 + 60_000 * CALL)
         yield Entrant(problem.work(cost, True), partial(_with_multigrid, problem, check, hierarchy, whole))
