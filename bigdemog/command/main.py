@@ -108,7 +108,7 @@ def _scan_arguments(command: argparse.ArgumentParser) -> None:
 
 def _bench_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--quick", action="store_true", help="small sizes only: two minutes, where the whole takes forty and 6 GB")
+    add("--quick", action="store_true", help="small sizes only: two minutes, where the whole takes twenty and 6 GB")
     add("--only", metavar="NAMES", help="some workloads, such as herb,traits,tree,landscape,generated")
     add("--json", action="store_true", help="print the figures as JSON")
     add("--seed", type=int, metavar="N", help="the first seed of the generated models")
