@@ -59,7 +59,7 @@ class CoarseGrid(ABC):
         band_loops.scale_columns(data, starts, 1 / total)
         masses = total * np.exp(log_scale)
         masses[[0, -1]] = 0
-        return Band(data, first, starts_of(counts), (mesh.size, self.size)), masses
+        return Band(data, first, starts, (mesh.size, self.size)), masses
 
     @property
     def onto_mesh(self) -> Band:

@@ -152,6 +152,13 @@ class Move:
         return (first % self.block_shape[0]).reshape(self.blocks, -1), counts.reshape(self.blocks, -1)
 
     @property
+    def envelope(self) -> tuple[Array, Array]:
+        """For each column of a block, the first row that any block reaches, and the row after the last."""
+        first, counts = self.extents
+        low = np.where(counts > 0, first, self.block_shape[0]).min(axis=0)
+        return low, np.where(counts > 0, first + counts, 0).max(axis=0)
+
+    @property
     def is_band(self) -> bool:
         """Whether it is held as a band."""
         return isinstance(self.stored, Band)
@@ -239,11 +246,7 @@ class Move:
         if len(self.involved) == 1:
             return self.matrix
         if isinstance(self.stored, Band) and len(self.axes) == 1 and self.spread > 4:
-            (after, before), (first, counts) = self.block_shape, self.extents
-            low, high = (
-                np.where(counts > 0, first, after).min(axis=0),
-                np.where(counts > 0, first + counts, 0).max(axis=0),
-            )
+            (after, before), (low, high) = self.block_shape, self.envelope
             starts = starts_of(np.maximum(high - low, 0))
             envelope = Band(np.full(starts[-1], 1e-30), low, starts, (after, before))
             middle = self.stored.blocks_of(self.blocks // 2 * before + np.arange(before), self.block_shape)

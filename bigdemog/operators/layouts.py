@@ -114,8 +114,7 @@ def _by_blocks(move: Move, shape: Shape, transposed: bool) -> Multiply:
 
 def _tiles(move: Move, transposed: bool) -> list[tuple[slice, slice]]:
     """Parts of the result that are about half as long as the band is wide, each with the part that it comes from."""
-    (after, before), (first, counts) = move.block_shape, move.extents
-    low, high = np.where(counts > 0, first, after).min(axis=0), np.where(counts > 0, first + counts, 0).max(axis=0)
+    (after, before), (low, high) = move.block_shape, move.envelope
     length = before if transposed else after
     step, tiles = max(_LEAST_PANEL, 8 * int(move.spread * length / after / 16)), []
     for start in range(0, length, step):

@@ -86,6 +86,11 @@ class Operator:
         return sum(term.work + CALL + STREAM * self.size for term in self.terms) + CALL
 
     @property
+    def moved_axes(self) -> set[int]:
+        """The axes that some factor moves along."""
+        return {axis for term in self.terms for factor in term.factors for axis in factor.axes}
+
+    @property
     def expanded(self) -> Operator:
         """The same operator, with each smooth move replaced by its two parts."""
         terms = tuple(term.expanded for term in self.terms)

@@ -16,9 +16,9 @@ from bigdemog.arrays import Array
 from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError, TooLargeError
 from bigdemog.solvers.krylov import TIGHT, Solver, solve_work
-from bigdemog.solvers.method import Candidate, Cost
+from bigdemog.solvers.method import Candidate
 from bigdemog.solvers.race import Entrant, Run, Step, race, repeated
-from bigdemog.solvers.survey import SOLVES, Survey
+from bigdemog.solvers.survey import SOLVES, Survey, total_work
 
 # A checked iterative solve resolves entries this far below its largest.
 _DEPTH = 1e-35
@@ -76,9 +76,7 @@ class Choice:
     def _race(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Outcome:
         operator, survey, holder = self.operator, self.survey, self._holder
         solves, by_products = 1 if holder else SOLVES, [solve_work(operator, survey.products.cost)]
-
-        def work(cost: Cost) -> float:
-            return cost.setup + cost.shift + solves * solve_work(operator, cost)
+        work = partial(total_work, operator, solves=solves)
 
         def run(candidate: Candidate) -> Run[Outcome]:
             solver = Solver(operator, candidate.method)
@@ -122,7 +120,7 @@ class Choice:
         """The winner of the rehearsal, and the exact methods. It is the same whatever has been solved since."""
         known = None if self.operator.is_tiny else self.rehearsal
         if known is None:
-            return [*self.survey.candidates, *([self.survey.products] if self.survey.allows_products else [])]
+            return self.survey.with_products
         if known.winner.cost.exact:
             return [known.winner]
         return [known.winner, *(each for each in self.survey.candidates if each.cost.exact)]

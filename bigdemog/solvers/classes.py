@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from bigdemog.arrays import Array, Sparse
-from bigdemog.operators.columns import TINY, by_rows, compressed, submatrix
+from bigdemog.operators.columns import TINY, by_rows, compressed, starts_of, submatrix
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import ASSEMBLE
 from bigdemog.solvers.choice import Choice
@@ -103,7 +103,7 @@ class Classes:
         block = submatrix(operator.assemble(self._states), self._states, np.arange(len(self._states)))
         labels = self._labels[self._states]
         kept = labels[block.indices] == np.repeat(labels, np.diff(block.indptr))
-        starts = np.concatenate([[0], np.cumsum(kept)])[block.indptr]
+        starts = starts_of(kept)[block.indptr]
         return compressed(block.data[kept], block.indices[kept], starts, block.shape)
 
     def pair(self, label: int) -> Pair:

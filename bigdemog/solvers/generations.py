@@ -185,7 +185,7 @@ class Side:
 def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generations], Run[T]]) -> Iterator[Entrant[T]]:
     """One for each method of solving with U, and each way to apply K."""
     U = choice.operator
-    moved = {axis for term in U.terms for factor in term.factors for axis in factor.axes}
+    moved = U.moved_axes
     fixed = [axis for axis, n in enumerate(U.shape) if n > 1 and axis not in moved]
     ways = [(thin := LowRank(F), False), (thin, True), *([(LowRank(F, fixed), True)] if fixed else [])]
 

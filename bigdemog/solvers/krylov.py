@@ -72,7 +72,7 @@ def orthogonalised(basis: Array, x: Array) -> tuple[Array, float]:
     parts = basis @ x
     x -= parts @ basis
     left = float(x @ x)
-    # What is left after a cancellation is no longer orthogonal (Daniel, Gragg, Kaufman & Stewart 1976).
+    # What is left after a cancellation has lost its orthogonality (Daniel, Gragg, Kaufman & Stewart 1976).
     if left < float(parts @ parts):
         x -= (more := basis @ x) @ basis
         parts, left = parts + more, float(x @ x)

@@ -31,8 +31,8 @@ SOLVES = 4
 _MOST_DENSE = 6_000
 
 
-def total_work(operator: Operator, cost: Cost) -> float:
-    return cost.setup + cost.shift + SOLVES * solve_work(operator, cost)
+def total_work(operator: Operator, cost: Cost, solves: int = SOLVES) -> float:
+    return cost.setup + cost.shift + solves * solve_work(operator, cost)
 
 
 class Survey:
@@ -95,10 +95,14 @@ class Survey:
         matrix = self.operator.assemble()
         return [Candidate.of(SparseLU(matrix) if self.solver == "lu" else self._narrowest_band(matrix))]
 
+    @property
+    def with_products(self) -> list[Candidate]:
+        """The candidates, and products alone if those take part."""
+        return [*self.candidates, *([self.products] if self.allows_products else [])]
+
     def cheapest(self, among: Sequence[Candidate] = ()) -> Candidate:
         """The candidate with the least estimated work, of those given or else of all."""
-        among = among or [*self.candidates, *([self.products] if self.allows_products else [])]
-        return min(among, key=lambda each: total_work(self.operator, each.cost))
+        return min(among or self.with_products, key=lambda each: total_work(self.operator, each.cost))
 
     def direct(self) -> Candidate:
         """The cheapest factorisation."""
@@ -120,7 +124,7 @@ class Survey:
     @cached
     def marginals(self) -> dict[int, Sparse]:
         """For each axis that the operator moves along, a matrix of where it can lead."""
-        moved = {axis for term in self.operator.terms for factor in term.factors for axis in factor.axes}
+        moved = self.operator.moved_axes
         return {axis: self.operator.marginal(axis) for axis in self._long if axis in moved}
 
     @cached
