@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -17,3 +18,8 @@ def frozen(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def divided(a: Any, b: Any) -> Any:
+    """a / b, for an `a` that is zero wherever b is."""
+    return a / np.where(b > 0, b, 1.0)

@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import bigdemog as bd
-from bigdemog.analyses.jacobian import Jacobian
-from bigdemog.analyses.result import Field, Method, Result
-from bigdemog.analyses.sensitivity import Sensitivity
-from bigdemog.analyses.stochastic_growth import SimulatedGrowth
+from bigdemog.analyses.finite_populations.stochastic_growth import SimulatedGrowth
+from bigdemog.analyses.machinery.jacobian import Jacobian
+from bigdemog.analyses.machinery.result import Field, Method, Result
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.display import Plotted
 from bigdemog.model.axes import Axis
-from bigdemog.model.densities import Distribution
-from bigdemog.model.moves import MoveRule
-from bigdemog.model.projection import Projection
+from bigdemog.model.built.projection import Projection
+from bigdemog.model.moves.densities import Distribution
+from bigdemog.model.moves.rule import MoveRule
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 GROUPS = {

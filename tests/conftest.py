@@ -17,13 +17,13 @@ def as_if_large(monkeypatch):
     for name in (
         "operators.graph.ASSEMBLE_UP_TO",
         "operators.layouts.DENSE_ENTRIES",
-        "solvers.irreducible.TINY",
+        "solvers.eigenproblems.irreducible.TINY",
         "operators.work.COMPILE_FROM",
-        "solvers.classes._MOST_ASSEMBLED",
+        "solvers.eigenproblems.classes._MOST_ASSEMBLED",
     ):
         monkeypatch.setattr(f"bigdemog.{name}", 0)
     for name in ("perron", "classes"):
-        monkeypatch.setattr(f"bigdemog.solvers.{name}.TINY", 1)
+        monkeypatch.setattr(f"bigdemog.solvers.eigenproblems.{name}.TINY", 1)
 
 
 @pytest.fixture(scope="session", autouse=True)

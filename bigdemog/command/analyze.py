@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bigdemog.analyses.meshing import Refinement, refine
+from bigdemog.analyses.comparisons.meshing import Refinement, refine
 from bigdemog.command.models import label_from, model_from, reported_warnings
 from bigdemog.command.output import show
 from bigdemog.errors import InputError, quietly, unknown

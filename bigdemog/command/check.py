@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from bigdemog.analyses.growth import growth
-from bigdemog.analyses.meshing import eviction
-from bigdemog.analyses.structure import spectrum, structure
+from bigdemog.analyses.comparisons.meshing import eviction
+from bigdemog.analyses.growth.asymptotic import growth
+from bigdemog.analyses.growth.structure import spectrum, structure
 from bigdemog.command.models import model_from, reported_warnings
 from bigdemog.command.output import show
 from bigdemog.errors import warn

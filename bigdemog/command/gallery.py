@@ -8,8 +8,8 @@ import tomllib
 from pathlib import Path
 
 from bigdemog.errors import InputError, unknown
-from bigdemog.files import gallery
 from bigdemog.files.atomic import replacing
+from bigdemog.files.models import gallery
 
 
 def run(options: argparse.Namespace) -> int:

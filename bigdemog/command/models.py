@@ -14,9 +14,9 @@ from typing import Any
 
 from bigdemog.command.matrices import matrix_model
 from bigdemog.errors import InputError, collected, unknown
-from bigdemog.files import gallery
 from bigdemog.files.matrix_files import ENDINGS
-from bigdemog.files.model_file import read_model
+from bigdemog.files.models import gallery
+from bigdemog.files.models.model_file import read_model
 from bigdemog.model.axes import Axis
 from bigdemog.model.model import Model
 from bigdemog.model.parts import Parts

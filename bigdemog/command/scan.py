@@ -12,7 +12,7 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.files.compadre import read_compadre
 from bigdemog.files.result_files import write_csv
 from bigdemog.files.saving import RESULTS, save
-from bigdemog.files.scan import scan
+from bigdemog.summary.scan import scan
 
 
 def run(options: argparse.Namespace) -> int:

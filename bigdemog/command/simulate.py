@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.calculus import Calculus
-from bigdemog.analyses.shared_years import shared_years
+from bigdemog.analyses.finite_populations.shared_years import shared_years
+from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.command.models import label_from, model_from, reported_warnings
 from bigdemog.command.workers import workers_from
 from bigdemog.errors import InputError, unknown

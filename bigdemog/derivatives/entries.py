@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse, frozen
 from bigdemog.errors import InputError, unknown
-from bigdemog.model.core import Core
-from bigdemog.model.projection import StateOperator, as_tensor
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.projection import StateOperator, as_tensor
 from bigdemog.operators.operator import Operator
 
 if TYPE_CHECKING:

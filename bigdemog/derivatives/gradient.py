@@ -15,12 +15,12 @@ from bigdemog.derivatives.differences import CORNER
 from bigdemog.derivatives.kernels import Direction, changes, needs_survival, per_offspring, step_slopes
 from bigdemog.derivatives.quantities import QuantitySlopes
 from bigdemog.derivatives.steps import pull_back
-from bigdemog.model.core import Core
-from bigdemog.model.matrices import Matrix
-from bigdemog.model.moves import Built
-from bigdemog.model.pathway import Pathway
-from bigdemog.model.quantities import Quantity
-from bigdemog.model.steps import Step
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.steps import Step
+from bigdemog.model.moves.matrices import Matrix
+from bigdemog.model.moves.rule import Built
+from bigdemog.model.states.quantities import Quantity
 
 
 @dataclass(frozen=True, eq=False)

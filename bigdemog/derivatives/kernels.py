@@ -10,12 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigdemog import memory
-from bigdemog.arrays import Array, Sparse
+from bigdemog.arrays import Array, Sparse, divided
 from bigdemog.derivatives.steps import StepSlopes
-from bigdemog.model.core import Core
-from bigdemog.model.laws import divided
-from bigdemog.model.pathway import Pathway
-from bigdemog.model.steps import Step
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.steps import Step
 from bigdemog.operators.columns import compressed_like
 from bigdemog.operators.factors import Factor, Move
 from bigdemog.operators.operator import Operator

@@ -13,7 +13,7 @@ from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import THRESHOLD, Rough, narrowed, scan, slope
 from bigdemog.errors import BigdemogError
 from bigdemog.model.fluctuations import Element
-from bigdemog.model.quantities import Quantity, Scope
+from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.tracing.graph import Edge, Node
 from bigdemog.tracing.traced import Traced, plain, rough_spots, summed_to
 

@@ -11,11 +11,11 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import Rough, slope
 from bigdemog.derivatives.quantities import QuantitySlopes, elements
-from bigdemog.model.densities import Distribution
+from bigdemog.model.built.steps import Step
 from bigdemog.model.fluctuations import Element
-from bigdemog.model.moves import Differenced
-from bigdemog.model.quantities import Quantity, Scope
-from bigdemog.model.steps import Step
+from bigdemog.model.moves.densities import Distribution
+from bigdemog.model.moves.rule import Differenced
+from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.operators.columns import compressed_like
 from bigdemog.operators.factors import Factor, Scale
 

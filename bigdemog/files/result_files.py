@@ -10,8 +10,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from bigdemog.analyses.result import Result
-from bigdemog.analyses.sensitivity import Sensitivity
+from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.errors import BigdemogError, InputError, warn
 from bigdemog.files.sheets import is_number
 from bigdemog.immutable import Immutable

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.files.atomic import replacing
 from bigdemog.files.matrix_files import SPARSE_PARTS
-from bigdemog.files.model_writer import Writer
+from bigdemog.files.models.model_writer import Writer
 from bigdemog.files.result_files import VERSION, write_result
 from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import brief, real_array

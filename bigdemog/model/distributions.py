@@ -10,13 +10,13 @@ from scipy import special
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, unknown
-from bigdemog.model import coarse_grids, sampled_grids
-from bigdemog.model.bands import Bell, Extent, LogBell
-from bigdemog.model.coarse_grids import CoarseGrid
-from bigdemog.model.densities import Distribution
 from bigdemog.model.inputs import brief, number
 from bigdemog.model.mesh import Mesh
-from bigdemog.model.quantities import Quantity
+from bigdemog.model.moves import coarse_grids, sampled_grids
+from bigdemog.model.moves.bands import Bell, Extent, LogBell
+from bigdemog.model.moves.coarse_grids import CoarseGrid
+from bigdemog.model.moves.densities import Distribution
+from bigdemog.model.states.quantities import Quantity
 
 #: The mass that the tails of a density may lose when its band is cut.
 TOLERANCE = 1e-12

@@ -13,7 +13,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.fluctuations import covariance_matrix
-from bigdemog.model.formulas import as_formula
+from bigdemog.model.formulas.formula import as_formula
 from bigdemog.model.inputs import brief, finite_array, number
 
 LINKS: dict[str | None, Callable[[Any], Any]] = {None: lambda x: x, "log": np.exp, "logit": special.expit}

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve
 from bigdemog.arrays import Array, Sparse, frozen
 from bigdemog.errors import InputError
 from bigdemog.model.axes import Labelled
-from bigdemog.model.formulas import as_formula
+from bigdemog.model.formulas.formula import as_formula
 from bigdemog.model.inputs import finite_array, whole_number
 
 _ROUNDING = 1e-6

@@ -12,8 +12,8 @@ from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief, finite_array
-from bigdemog.model.quantities import Scope
-from bigdemog.model.space import Space
+from bigdemog.model.states.quantities import Scope
+from bigdemog.model.states.space import Space
 
 
 def covariance_matrix(given: Any, names: Sequence[Any]) -> Array:

@@ -10,10 +10,10 @@ from typing import Any, Self, overload
 from bigdemog.errors import InputError, located
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief
-from bigdemog.model.matrices import matrix_rule
-from bigdemog.model.moves import MoveRule
+from bigdemog.model.moves.matrices import matrix_rule
+from bigdemog.model.moves.rule import MoveRule
 from bigdemog.model.offspring import Offspring, as_offspring
-from bigdemog.model.quantities import Quantity
+from bigdemog.model.states.quantities import Quantity
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from bigdemog.arrays import Array
+from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError
 
 # Nodes and weights of a trapezoid rule for the standard normal, which converges geometrically.
 _NORMAL_NODES = np.linspace(-9, 12, 169)
 _NORMAL_WEIGHTS = np.exp(-0.5 * _NORMAL_NODES**2) / np.exp(-0.5 * _NORMAL_NODES**2).sum()
 _MANY_BREEDERS = 2000
-
-
-def divided(a: Any, b: Any) -> Any:
-    """a / b, for an `a` that is zero wherever b is."""
-    return a / np.where(b > 0, b, 1.0)
 
 
 class Law(ABC):

@@ -11,21 +11,22 @@ from typing import TYPE_CHECKING, Any, Self
 from bigdemog import memory
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, collected, located, unknown, warn
-from bigdemog.model import readings, shortcuts
+from bigdemog.model import shortcuts
 from bigdemog.model.axes import Axis
-from bigdemog.model.core import Core
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.dynamics import Dynamics
+from bigdemog.model.built.projection import Projection
 from bigdemog.model.drivers import Driver
-from bigdemog.model.dynamics import Dynamics
 from bigdemog.model.fluctuations import Fluctuations
-from bigdemog.model.formulas import POPULATION
+from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.offspring import Offspring, as_offspring
 from bigdemog.model.parts import Parts, meshes
-from bigdemog.model.projection import Projection
-from bigdemog.model.quantities import Scope
-from bigdemog.model.space import Space
-from bigdemog.solvers.survey import SOLVERS
+from bigdemog.model.states import readings
+from bigdemog.model.states.quantities import Scope
+from bigdemog.model.states.space import Space
+from bigdemog.solvers.solves.survey import SOLVERS
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -8,7 +8,7 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief
 from bigdemog.model.laws import LAWS
-from bigdemog.model.quantities import Quantity
+from bigdemog.model.states.quantities import Quantity
 
 BREEDING = ("independent", "survivors", "fatal")
 

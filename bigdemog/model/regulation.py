@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdemog.immutable import Immutable
-from bigdemog.model.formulas import as_formula
+from bigdemog.model.formulas.formula import as_formula
 from bigdemog.model.inputs import brief, number
 
 

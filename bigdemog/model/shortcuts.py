@@ -12,7 +12,7 @@ from bigdemog.errors import InputError, located, warn
 from bigdemog.model.axes import Ages, Classes
 from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.kernel import Kernel
-from bigdemog.model.matrices import Matrix, MatrixList
+from bigdemog.model.moves.matrices import Matrix, MatrixList
 
 
 def _square(matrix: Any, name: str, size: int | None = None) -> Matrix:

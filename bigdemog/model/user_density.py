@@ -12,14 +12,14 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, TooLargeError
-from bigdemog.model.densities import mesh_of, too_wide
 from bigdemog.model.distributions import checked_tolerance
-from bigdemog.model.formulas import Formula
+from bigdemog.model.formulas.formula import Formula
 from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.mesh import RULES, Mesh
-from bigdemog.model.moves import Built, Differenced
+from bigdemog.model.moves.densities import mesh_of, too_wide
+from bigdemog.model.moves.rule import Built, Differenced
 from bigdemog.model.parts import seen
-from bigdemog.model.quantities import Scope, evaluate
+from bigdemog.model.states.quantities import Scope, evaluate
 from bigdemog.operators.columns import compressed
 from bigdemog.operators.factors import Factor, Move
 

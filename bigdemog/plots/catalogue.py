@@ -9,31 +9,31 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from bigdemog.analyses.branching import Branching
-from bigdemog.analyses.components import VarianceComponents
-from bigdemog.analyses.demographic import DemographicVariance
-from bigdemog.analyses.diffusion import Diffusion
-from bigdemog.analyses.environmental import EnvironmentalVariance
-from bigdemog.analyses.environments import ByEnvironment
-from bigdemog.analyses.estimation import Estimate
-from bigdemog.analyses.life_table import COLUMNS, LifeTable
-from bigdemog.analyses.longevity import Longevity
-from bigdemog.analyses.ltre import Contributions
-from bigdemog.analyses.meshing import Refinement
-from bigdemog.analyses.pooling import Homogeneous
-from bigdemog.analyses.renewal import Renewal
-from bigdemog.analyses.reproduction import LifetimeReproduction
-from bigdemog.analyses.result import Result
-from bigdemog.analyses.sensitivity import Sensitivity
-from bigdemog.analyses.stochastic_growth import SimulatedGrowth, StochasticGrowth
-from bigdemog.analyses.structure import Spectrum, Structure
-from bigdemog.analyses.transients import Transients
+from bigdemog.analyses.comparisons.ltre import Contributions
+from bigdemog.analyses.comparisons.meshing import Refinement
+from bigdemog.analyses.comparisons.pooling import Homogeneous
+from bigdemog.analyses.finite_populations.branching import Branching
+from bigdemog.analyses.finite_populations.demographic import DemographicVariance
+from bigdemog.analyses.finite_populations.diffusion import Diffusion
+from bigdemog.analyses.finite_populations.environmental import EnvironmentalVariance
+from bigdemog.analyses.finite_populations.estimation import Estimate
+from bigdemog.analyses.finite_populations.stochastic_growth import SimulatedGrowth, StochasticGrowth
+from bigdemog.analyses.growth.renewal import Renewal
+from bigdemog.analyses.growth.structure import Spectrum, Structure
+from bigdemog.analyses.growth.transients import Transients
+from bigdemog.analyses.life_course.components import VarianceComponents
+from bigdemog.analyses.life_course.environments import ByEnvironment
+from bigdemog.analyses.life_course.life_table import COLUMNS, LifeTable
+from bigdemog.analyses.life_course.longevity import Longevity
+from bigdemog.analyses.life_course.reproduction import LifetimeReproduction
+from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.errors import InputError, unknown
+from bigdemog.model.built.projection import StateOperator
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.parts import meshes
-from bigdemog.model.projection import StateOperator
 from bigdemog.plots import life_cycle, lives, marks, matrices, populations, results, states
 from bigdemog.simulation.climate import ClimateSensitivity
 from bigdemog.simulation.simulation import Simulation

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bigdemog.analyses.components import VarianceComponents
-from bigdemog.analyses.life_table import LifeTable
-from bigdemog.analyses.longevity import Longevity
-from bigdemog.analyses.reproduction import LifetimeReproduction
+from bigdemog.analyses.life_course.components import VarianceComponents
+from bigdemog.analyses.life_course.life_table import LifeTable
+from bigdemog.analyses.life_course.longevity import Longevity
+from bigdemog.analyses.life_course.reproduction import LifetimeReproduction
 from bigdemog.display import label_of
 from bigdemog.plots import marks
 

@@ -7,14 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from bigdemog.arrays import Array
+from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.errors import unknown
 from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.built.projection import StateOperator
 from bigdemog.model.environment import Environment
-from bigdemog.model.laws import divided
 from bigdemog.model.parts import meshes
-from bigdemog.model.projection import StateOperator
 
 #: Weights by state, in the user's order of axes. They are computed only if an axis has to be averaged out.
 Weights = Callable[[], Array]

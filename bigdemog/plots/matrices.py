@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from bigdemog.arrays import Array
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.model.axes import Axis
+from bigdemog.model.built.projection import StateOperator
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.parts import Parts, meshes
-from bigdemog.model.projection import StateOperator
 from bigdemog.plots import marks, states
 from bigdemog.plots.marginals import Weights, bin_starts, flows, main_axis, responses
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bigdemog.analyses.branching import Branching
-from bigdemog.analyses.diffusion import Diffusion
+from bigdemog.analyses.finite_populations.branching import Branching
+from bigdemog.analyses.finite_populations.diffusion import Diffusion
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import whole_number

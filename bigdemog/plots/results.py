@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from bigdemog.analyses.demographic import DemographicVariance
-from bigdemog.analyses.environments import ByEnvironment
-from bigdemog.analyses.estimation import Estimate
-from bigdemog.analyses.ltre import Contributions
-from bigdemog.analyses.meshing import Refinement
-from bigdemog.analyses.sensitivity import Sensitivity
-from bigdemog.analyses.stochastic_growth import StochasticGrowth
-from bigdemog.analyses.structure import Spectrum, Structure
-from bigdemog.analyses.transients import Transients
+from bigdemog.analyses.comparisons.ltre import Contributions
+from bigdemog.analyses.comparisons.meshing import Refinement
+from bigdemog.analyses.finite_populations.demographic import DemographicVariance
+from bigdemog.analyses.finite_populations.estimation import Estimate
+from bigdemog.analyses.finite_populations.stochastic_growth import StochasticGrowth
+from bigdemog.analyses.growth.structure import Spectrum, Structure
+from bigdemog.analyses.growth.transients import Transients
+from bigdemog.analyses.life_course.environments import ByEnvironment
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.display import label_of
 from bigdemog.model.inputs import whole_number
 from bigdemog.plots import marks, states

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from bigdemog.analyses.calculus import Calculus
+from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.axes import Axis
-from bigdemog.model.core import Core
+from bigdemog.model.built.core import Core
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.parts import Parts, meshes
 from bigdemog.plots import marks

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdemog.arrays import Array
+from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError, located
-from bigdemog.model.core import ROUNDING_ERROR, Core
-from bigdemog.model.laws import LAWS, divided
-from bigdemog.model.pathway import Pathway
+from bigdemog.model.built.core import ROUNDING_ERROR, Core
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.laws import LAWS
 from bigdemog.simulation.cells import Cells
 from bigdemog.simulation.chance import Expected
 from bigdemog.simulation.rates import CellRate, Year, refuse

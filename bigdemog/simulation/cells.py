@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.model.space import Space
+from bigdemog.model.states.space import Space
 from bigdemog.operators.assembly import strides
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.arrays import Array
-from bigdemog.model.laws import Law, divided
+from bigdemog.arrays import Array, divided
+from bigdemog.model.laws import Law
 
 
 def _halve(

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from bigdemog import memory
-from bigdemog.analyses.calculus import Calculus
-from bigdemog.analyses.shared_years import counts, first_environment
+from bigdemog.analyses.finite_populations.shared_years import counts, first_environment
+from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, warn
-from bigdemog.model.core import Core
+from bigdemog.model.built.core import Core
 from bigdemog.model.drivers import Nudge
 from bigdemog.model.inputs import number, whole_number
 from bigdemog.model.model import Model, dynamic_core

@@ -10,9 +10,9 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
-from bigdemog.model.core import Core
-from bigdemog.model.quantities import Quantity, Scope, evaluate
-from bigdemog.model.space import Space
+from bigdemog.model.built.core import Core
+from bigdemog.model.states.quantities import Quantity, Scope, evaluate
+from bigdemog.model.states.space import Space
 from bigdemog.simulation.cells import flat_index, look_up, position
 
 #: Each driver and total, with one value for each replicate.

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdemog.arrays import Array, Sparse
+from bigdemog.arrays import Array, Sparse, divided
 from bigdemog.errors import located
-from bigdemog.model.core import Core
-from bigdemog.model.densities import Distribution, mesh_of
-from bigdemog.model.formulas import Table
-from bigdemog.model.laws import divided
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.steps import Step, built_for
+from bigdemog.model.formulas.formula import Table
+from bigdemog.model.moves.densities import Distribution, mesh_of
 from bigdemog.model.parts import seen
-from bigdemog.model.pathway import Pathway
-from bigdemog.model.quantities import Quantity
-from bigdemog.model.space import Space
-from bigdemog.model.steps import Step, built_for
+from bigdemog.model.states.quantities import Quantity
+from bigdemog.model.states.space import Space
 from bigdemog.operators.assembly import strides
 from bigdemog.operators.factors import Move, SmoothMove
 from bigdemog.operators.operator import Operator

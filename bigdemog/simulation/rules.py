@@ -10,12 +10,12 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
-from bigdemog.model.core import Core
-from bigdemog.model.dynamics import SURVIVORS
-from bigdemog.model.formulas import Formula
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.dynamics import SURVIVORS
+from bigdemog.model.formulas.formula import Formula
 from bigdemog.model.inputs import real_array
 from bigdemog.model.regulation import Ceiling, Vacancies
-from bigdemog.model.states import state_mask
+from bigdemog.model.states.sets import state_mask
 from bigdemog.operators.assembly import strides
 from bigdemog.simulation.cells import Cells, joined, merged, position
 from bigdemog.simulation.chance import Expected

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog import memory
-from bigdemog.analyses.calculus import Calculus
-from bigdemog.analyses.diffusion import diffusion
-from bigdemog.analyses.result import series
-from bigdemog.analyses.shared_years import shared_years
+from bigdemog.analyses.finite_populations.diffusion import diffusion
+from bigdemog.analyses.finite_populations.shared_years import shared_years
+from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.result import series
 from bigdemog.arrays import Array, frozen
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import BigdemogError, InputError, unknown, warn

@@ -11,9 +11,9 @@ from scipy.optimize import NoConvergence, brentq, newton_krylov
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from bigdemog import memory
-from bigdemog.analyses.calculus import Calculus
-from bigdemog.analyses.result import series
-from bigdemog.analyses.shared_years import counts, first_environment
+from bigdemog.analyses.finite_populations.shared_years import counts, first_environment
+from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.result import series
 from bigdemog.arrays import Array
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, located, warn

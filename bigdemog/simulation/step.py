@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.randomness import Years
-from bigdemog.analyses.shared_years import within_year
-from bigdemog.arrays import Array
+from bigdemog.analyses.finite_populations.randomness import Years
+from bigdemog.analyses.finite_populations.shared_years import within_year
+from bigdemog.arrays import Array, divided
 from bigdemog.model.axes import Ages
-from bigdemog.model.core import PRINTING_ERROR, Core
-from bigdemog.model.laws import divided
+from bigdemog.model.built.core import PRINTING_ERROR, Core
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.operators.assembly import strides
 from bigdemog.simulation import rules

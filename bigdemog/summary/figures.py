@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.figure import Figure
 
-from bigdemog.analyses.structure import dominant_period
+from bigdemog.analyses.growth.structure import dominant_period
 from bigdemog.display import Plotted
 from bigdemog.errors import warn
 from bigdemog.model.model import Model, core_of

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
-from bigdemog.analyses.growth import growth
+from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.display import html_table, label_of
 from bigdemog.errors import BigdemogError
 from bigdemog.model.inputs import brief

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.result import Result
-from bigdemog.analyses.sensitivity import hazards
+from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.sensitivity import hazards
 from bigdemog.derivatives.quantities import elements
 from bigdemog.errors import BigdemogError, warn
 from bigdemog.model.model import Model, core_of

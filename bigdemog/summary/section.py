@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bigdemog.analyses.result import Result
+from bigdemog.analyses.machinery.result import Result
 from bigdemog.errors import BigdemogError
 from bigdemog.progress import waiting
 

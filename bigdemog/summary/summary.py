@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from bigdemog.analyses.components import axis_names, variance_components
-from bigdemog.analyses.demographic import demographic_variance
-from bigdemog.analyses.diffusion import Diffusion, diffusion
-from bigdemog.analyses.environmental import environmental_variance
-from bigdemog.analyses.growth import growth
-from bigdemog.analyses.life_table import life_table
-from bigdemog.analyses.longevity import longevity
-from bigdemog.analyses.passage import maturity
-from bigdemog.analyses.renewal import renewal
-from bigdemog.analyses.reproduction import lifetime_reproduction
-from bigdemog.analyses.rewards import OUTCOMES
-from bigdemog.analyses.start import Start
-from bigdemog.analyses.stochastic_growth import stochastic_growth
-from bigdemog.analyses.structure import spectrum
-from bigdemog.analyses.transients import transients
+from bigdemog.analyses.finite_populations.demographic import demographic_variance
+from bigdemog.analyses.finite_populations.diffusion import Diffusion, diffusion
+from bigdemog.analyses.finite_populations.environmental import environmental_variance
+from bigdemog.analyses.finite_populations.stochastic_growth import stochastic_growth
+from bigdemog.analyses.growth.asymptotic import growth
+from bigdemog.analyses.growth.renewal import renewal
+from bigdemog.analyses.growth.structure import spectrum
+from bigdemog.analyses.growth.transients import transients
+from bigdemog.analyses.life_course.components import axis_names, variance_components
+from bigdemog.analyses.life_course.life_table import life_table
+from bigdemog.analyses.life_course.longevity import longevity
+from bigdemog.analyses.life_course.passage import maturity
+from bigdemog.analyses.life_course.reproduction import lifetime_reproduction
+from bigdemog.analyses.life_course.rewards import OUTCOMES
+from bigdemog.analyses.machinery.start import Start
 from bigdemog.errors import unknown, warn
 from bigdemog.model.axes import Labelled
 from bigdemog.model.inputs import brief

@@ -14,7 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from bigdemog.arrays import Array, Shape
 from bigdemog.tracing.graph import Edge, Node
-from bigdemog.tracing.slopes import CORNERS, SLOPES, STEPS, Slope
+from bigdemog.tracing.partials import CORNERS, SLOPES, STEPS, Slope
 
 #: While set, each step function and each corner that is met adds (its traced arguments, its result) to this list.
 #: A corner has the result None.

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import bigdemog as bd
 from bigdemog.command.main import main
-from bigdemog.solvers import spectrum
+from bigdemog.solvers.eigenproblems import spectrum
 from tests import oracle, reference
 from tests.random_models import random_case
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad, simpson
 
 import bigdemog as bd
-from bigdemog.analyses.hitting_times import Passage
+from bigdemog.analyses.finite_populations.hitting_times import Passage
 from tests import reference
 from tests.analyses.test_variances import engen
 

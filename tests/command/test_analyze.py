@@ -6,7 +6,7 @@ import pytest
 
 import bigdemog as bd
 from bigdemog.command.main import main
-from bigdemog.files import gallery
+from bigdemog.files.models import gallery
 
 
 def as_json(capsys, *arguments, status=0):

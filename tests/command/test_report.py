@@ -9,7 +9,7 @@ import pytest
 import bigdemog as bd
 from bigdemog.command.main import main
 from bigdemog.errors import warn
-from bigdemog.files import gallery
+from bigdemog.files.models import gallery
 from bigdemog.model.model import with_caveats
 from bigdemog.progress import waiting
 from bigdemog.summary.meanings import MEANINGS

@@ -2,7 +2,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bigdemog as bd
-from bigdemog.files import gallery
+from bigdemog.files.models import gallery
 
 
 def test_soay_sheep():

@@ -12,7 +12,7 @@ import bigdemog as bd
 from bigdemog.errors import quietly
 from bigdemog.files.padrino.r_syntax import parse
 from bigdemog.files.padrino.trees import written
-from bigdemog.model.expressions import Expression
+from bigdemog.model.formulas.expressions import Expression
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(eviction|of the stable population):bigdemog.BigdemogWarning")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bigdemog as bd
 from bigdemog.errors import quietly
-from bigdemog.files import gallery
+from bigdemog.files.models import gallery
 
 
 def assert_loads_back(model, folder):

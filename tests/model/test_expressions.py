@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bigdemog as bd
-from bigdemog.model.expressions import Expression
-from bigdemog.model.formulas import Formula
+from bigdemog.model.formulas.expressions import Expression
+from bigdemog.model.formulas.formula import Formula
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bigdemog as bd
-from bigdemog.model.projection import Projection, StateOperator
+from bigdemog.model.built.projection import Projection, StateOperator
 from bigdemog.plots.catalogue import views
 
 EDGES = np.geomspace(0.5, 8, 41)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import connected_components
 
 import bigdemog as bd
-from bigdemog.solvers import dominant
+from bigdemog.solvers.eigenproblems import dominant
 
 
 def quiet_growth(U, F=None, method="auto"):
@@ -105,7 +105,7 @@ def test_results_repeat_exactly_and_leave_the_global_generator_alone():
 
 
 def test_of_many_fixed_groups_only_a_few_are_solved(monkeypatch):
-    from bigdemog.solvers import classes
+    from bigdemog.solvers.eigenproblems import classes
 
     solved, class_pair = [], classes.class_pair
     monkeypatch.setattr(classes, "class_pair", lambda *given, **named: solved.append(1) or class_pair(*given, **named))

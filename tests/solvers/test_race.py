@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import bigdemog as bd
 from bigdemog.bench import workloads
 from bigdemog.errors import ConvergenceError
-from bigdemog.solvers import irreducible, next_generation, race
+from bigdemog.solvers import race
+from bigdemog.solvers.eigenproblems import irreducible, next_generation
 from bigdemog.solvers.race import Entrant, Progress, Step
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too wide")

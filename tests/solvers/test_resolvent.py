@@ -11,9 +11,9 @@ from bigdemog.bench import workloads
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import both
-from bigdemog.solvers import krylov
-from bigdemog.solvers.lu import DenseLU
-from bigdemog.solvers.resolvent import Resolvent
+from bigdemog.solvers.solves import krylov
+from bigdemog.solvers.solves.lu import DenseLU
+from bigdemog.solvers.solves.resolvent import Resolvent
 
 
 @pytest.mark.filterwarnings("ignore:.*too wide")

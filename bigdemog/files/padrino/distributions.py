@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from bigdemog.files.padrino.r_syntax import parse
 from bigdemog.files.padrino.trees import Call, Tree, replaced, written
-from bigdemog.model.densities import Distribution
 from bigdemog.model.distributions import Beta, Gamma, LogNormal, Normal
+from bigdemog.model.moves.densities import Distribution
 
 
 class Law(NamedTuple):

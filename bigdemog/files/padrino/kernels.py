@@ -11,11 +11,11 @@ from bigdemog.files.padrino.distributions import LAWS, as_move, spelled_out
 from bigdemog.files.padrino.translation import WIDTH, Translation
 from bigdemog.files.padrino.trees import Call, Tree, factors, names_in, product, written
 from bigdemog.files.padrino.vectors import MAKERS, entries
-from bigdemog.model.densities import Distribution
 from bigdemog.model.distributions import Beta, Deterministic
-from bigdemog.model.formulas import Formula
+from bigdemog.model.formulas.formula import Formula
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.mesh import Mesh
+from bigdemog.model.moves.densities import Distribution
 from bigdemog.model.user_density import Density
 
 #: A rate this little below zero is a fitted zero, such as a mean of −4e-15 seeds.

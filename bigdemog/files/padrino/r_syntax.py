@@ -6,8 +6,8 @@ import re
 
 from bigdemog.errors import InputError
 from bigdemog.files.padrino.trees import Call, Tree
-from bigdemog.model.expressions import MOST_CHARACTERS, MOST_NESTING
-from bigdemog.model.functions import BINARY, COMPARISON, POWER, UNARY
+from bigdemog.model.formulas.expressions import MOST_CHARACTERS, MOST_NESTING
+from bigdemog.model.formulas.functions import BINARY, COMPARISON, POWER, UNARY
 from bigdemog.model.inputs import brief
 
 #: The function that stands for a quoted string. Its one argument is the text.

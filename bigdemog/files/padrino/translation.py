@@ -10,8 +10,8 @@ from bigdemog.files.padrino.states import States, identifier
 from bigdemog.files.padrino.tables import Record, Records
 from bigdemog.files.padrino.trees import MOST_DEPTH, Call, Tree, names_in, replaced, written
 from bigdemog.files.padrino.vectors import MAKERS
-from bigdemog.model.formulas import POPULATION
-from bigdemog.model.functions import BINARY, CONSTANTS, SPELLINGS, UNARY
+from bigdemog.model.formulas.formula import POPULATION
+from bigdemog.model.formulas.functions import BINARY, CONSTANTS, SPELLINGS, UNARY
 from bigdemog.model.user_density import NEXT
 
 #: Stands for the cell width in a tree. No name in R can clash with it.

@@ -7,7 +7,7 @@ from functools import reduce
 from math import isinf
 
 from bigdemog.errors import InputError
-from bigdemog.model.functions import BINARY, COMPARISON, POWER, UNARY
+from bigdemog.model.formulas.functions import BINARY, COMPARISON, POWER, UNARY
 
 MOST_NODES, MOST_DEPTH = 5000, 120
 _ATOM = 10

@@ -1,0 +1,1 @@
+"""Comparisons of models: treatments, pooled states, finer meshes and grids of parameters."""

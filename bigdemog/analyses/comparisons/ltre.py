@@ -1,0 +1,190 @@
+"""Life table response experiments: which differences between models account for the difference in an outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigdemog.analyses.finite_populations.shared_years import within_year
+from bigdemog.analyses.growth.asymptotic import growth
+from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.arrays import Sparse
+from bigdemog.display import Displayed, Rows
+from bigdemog.errors import InputError, quietly, unknown, warn
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.moves.matrices import Assembled
+
+Analysis = Callable[[Model], Result]
+_KINDS = ("parameters", "entries")
+
+
+class Contributions(Displayed):
+    """The parts of a difference, or of a variance, in an outcome, from `ltre` or `random_ltre`."""
+
+    def __init__(self, observed: float, parts: Mapping[str, Any], by_parameter: bool) -> None:
+        #: The difference, or the variance, of the outcome itself.
+        self.observed = observed
+        totals = {name: float(part.sum() if sp.issparse(part) else np.sum(part)) for name, part in parts.items()}
+        self._ranked = sorted(totals.items(), key=lambda row: -abs(row[1]))
+        #: The sum of the contributions, which approximates it.
+        self.explained = sum(totals.values())
+        #: Contributions by parameter; or by entry, as sparse matrices. The other kind is empty, or None.
+        self.parameters = MappingProxyType(dict(parts) if by_parameter else {})
+        self.U, self.F, self.A = (None if by_parameter else parts.get(name) for name in "UFA")
+
+    def _shown(self) -> tuple[str, Rows]:
+        rows = [(name, f"{total: .6g}") for name, total in self._ranked]
+        return f"Contributions to {self.observed:.6g}, of which they explain {self.explained:.6g}", rows
+
+
+def _differ_only_in_parameters(models: Sequence[Model]) -> bool:
+    first = models[0]
+    x = 1.5 + np.cos(np.arange(first.size))
+    for model in models[1:]:
+        shapes = [{name: np.shape(value) for name, value in each.parameters.items()} for each in (first, model)]
+        if not first.parameters or shapes[0] != shapes[1]:
+            return False
+        with quietly():
+            twin = first.with_parameters(**model.parameters)
+        if not all(np.allclose(a @ x, b @ x, rtol=1e-12, atol=0) for a, b in ((twin.U, model.U), (twin.F, model.F))):
+            return False
+    return True
+
+
+def _mean_matrices(models: Sequence[Model]) -> Model:
+    """The model whose kernels are the means of those of `models`, with the first one's offspring laws."""
+    first, cores = models[0], [core_of(model) for model in models]
+    for core in cores[1:]:
+        chains = (
+            (axis.chain, core.space.environments[name].chain) for name, axis in cores[0].space.environments.items()
+        )
+        if len(core.reproduction) != len(cores[0].reproduction) or any((a != b).nnz for a, b in chains):
+            raise InputError("the models differ in their environments or in their number of birth kernels. Match them.")
+    individual = [name for name in first.axes if name not in cores[0].space.environments]
+
+    def kernel(pathways: Sequence[Pathway]) -> Kernel:
+        matrix: Sparse = sum(each.operator.assemble() for each in within_year(cores[0], pathways)) / len(models)
+        return (
+            Kernel(1, **{individual[0]: Assembled(matrix)})
+            if individual
+            else Kernel(cores[0].space.to_user(matrix.diagonal()))
+        )
+
+    births = zip(*(core.reproduction for core in cores), strict=True)
+    return first._changed(
+        survival=kernel([pathway for core in cores for pathway in core.survival]),
+        reproduction=[
+            kernel(same).with_offspring(own._offspring) if own._offspring else kernel(same)
+            for same, own in zip(births, first.reproduction or [Kernel(0)], strict=True)
+        ],
+    )
+
+
+def _of_whole_matrices(models: Sequence[Model], outcome: Callable[[Model], Sensitivity]) -> dict[str, Any]:
+    matrices = [model.A.tocsr() for model in models]
+    mean: Sparse = sum(matrices) / len(models)
+    derivatives = outcome(Model.from_projection(mean)).A.tocsr()
+    return {"A": [(matrix - mean) * derivatives for matrix in matrices]}
+
+
+def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity], by: str | None) -> tuple[Any, bool]:
+    """For each kind of input, each model's deviation from the mean times the sensitivity at the mean."""
+    spaces = [core_of(model, split=False).space for model in models]
+    for space in spaces[1:]:
+        alike = list(space.axes) == list(spaces[0].axes) and space.names == spaces[0].names
+        if not (
+            alike and all(np.array_equal(axis.labels, spaces[0].axes[name].labels) for name, axis in space.axes.items())
+        ):
+            raise InputError("the models have different axes, or labels. Give models over the same states.")
+    if by != "parameters" and any(core_of(model, split=False).is_whole for model in models):
+        return _of_whole_matrices(models, outcome), False
+    if len({repr([pathway.offspring for pathway in core_of(model).reproduction][:1]) for model in models}) > 1:
+        warn("the models differ in their offspring laws. What that contributes is left out.")
+    if by not in (None, *_KINDS):
+        raise unknown("kind of input", by, _KINDS)
+    if by != "entries" and _differ_only_in_parameters(models):
+        mean = {name: np.mean([model.parameters[name] for model in models], axis=0) for name in models[0].parameters}
+        varied = [
+            name
+            for name in mean
+            if any(np.any(model.parameters[name] != models[0].parameters[name]) for model in models)
+        ]
+        with quietly():
+            centre = models[0].with_parameters(**{name: mean[name] for name in varied})
+        slopes, rough = outcome(centre)._raw_parameters
+        for name in rough.keys() & varied:
+            raise InputError(f'there is no derivative with respect to {name}, since {rough[name]}. Use by="entries".')
+        return {
+            name: [slopes[name] * (model.parameters[name] - mean[name]) for model in models] for name in varied
+        }, True
+    if by == "parameters":
+        raise InputError('the models differ in more than the values of their parameters. Use by="entries".')
+    with quietly():
+        centre = _mean_matrices(models)
+    found, parts = outcome(centre), {}
+    for name in "UF":
+        mean_matrix, derivatives = getattr(centre, name).tocsr(), getattr(found, name).tocsr()
+        parts[name] = [(getattr(model, name).tocsr() - mean_matrix) * derivatives for model in models]
+    return parts, False
+
+
+def _value(analysis: Analysis, model: Model, field: str, arguments: Sequence[Any]) -> float:
+    if not callable(analysis):
+        raise InputError(f"the analysis is {analysis!r}. Give a function of a model, such as growth.")
+    result = analysis(model)
+    result._formula(field)
+    value = getattr(result, field)
+    value = value(*arguments) if callable(value) else value
+    if np.ndim(value):
+        raise InputError(f"{field} is an array. Choose a field that is one number.")
+    return float(value)
+
+
+def ltre(
+    treatment: Model,
+    reference: Model,
+    analysis: Analysis = growth,
+    field: str = "rate",
+    *arguments: Any,
+    by: str | None = None,
+) -> Contributions:
+    """A fixed design: each difference from the reference, times the sensitivity of the outcome at the midpoint.
+
+    Parameters
+    ----------
+    analysis, field, *arguments
+        The outcome is `analysis(model).field`, called with any further arguments.
+    by
+        "parameters" or "entries". The default is parameters if the models differ in nothing else.
+    """
+    before, after = (_value(analysis, model, field, arguments) for model in (reference, treatment))
+    parts, by_parameter = _responses([reference, treatment], lambda m: analysis(m).sensitivity(field, *arguments), by)
+    return Contributions(
+        after - before, {name: later - earlier for name, (earlier, later) in parts.items()}, by_parameter
+    )
+
+
+def random_ltre(
+    models: Sequence[Model], analysis: Analysis = growth, field: str = "rate", *arguments: Any, by: str | None = None
+) -> Contributions:
+    """A random design: the sample variance of the outcome over models, split as sᵢ Σⱼ Cov(xᵢ, xⱼ) sⱼ for each input.
+
+    The sensitivities s are taken at the mean. Arguments are as for `ltre`.
+    """
+    if not isinstance(models, list | tuple) or len(models) < 2:
+        raise InputError("a random design needs a list of at least two models.")
+    values = [_value(analysis, model, field, arguments) for model in models]
+    parts, by_parameter = _responses(models, lambda m: analysis(m).sensitivity(field, *arguments), by)
+    totals = [sum(each[place].sum() for each in parts.values()) for place in range(len(models))]
+    shares = {
+        name: sum(part * total for part, total in zip(each, totals, strict=True)) / (len(models) - 1)
+        for name, each in parts.items()
+    }
+    return Contributions(float(np.var(values, ddof=1)), shares, by_parameter)

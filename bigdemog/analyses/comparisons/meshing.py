@@ -1,0 +1,164 @@
+"""Whether the meshes are wide enough, and fine enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.growth.asymptotic import growth
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, per_state, scalar
+from bigdemog.display import Displayed, Rows
+from bigdemog.errors import ConvergenceError, InputError, quietly, unknown, warn
+from bigdemog.model.inputs import brief, number, whole_number
+from bigdemog.model.mesh import Mesh
+from bigdemog.model.model import Model, core_of, dynamic_core
+from bigdemog.model.parts import meshes
+
+_SHIFTS = (1.047, 1.137)
+# Beyond this multiple of the tolerance, the slow convergence at a threshold would take too many cells.
+_HOPELESS = 4
+
+
+class Eviction(Result):
+    """What the densities put beyond their meshes, before any correction, from `eviction`."""
+
+    def _outside(self, offspring: bool) -> Value:
+        self._calculus.without_derivative("eviction")
+        found = self._calculus.core.evicted(offspring, corrected=True)
+        return np.zeros(self._calculus.space.size) if found is None else found
+
+    @per_state
+    def survivors_by_state(self) -> Value:
+        """The survivors beyond a mesh, per individual in each state. Each move's loss counts as it happens."""
+        return self._outside(False)
+
+    @per_state
+    def offspring_by_state(self) -> Value:
+        """The offspring beyond a mesh, per individual in each state."""
+        return self._outside(True)
+
+    @scalar
+    def survivors(self) -> Value:
+        """The survivors beyond a mesh, per individual of the stable population."""
+        return self._outside(False) @ self._calculus.perron()[1]
+
+    @scalar
+    def offspring(self) -> Value:
+        """The offspring beyond a mesh, per individual of the stable population."""
+        return self._outside(True) @ self._calculus.perron()[1]
+
+    @scalar
+    def worst(self) -> Value:
+        """The most survivors beyond a mesh from any one state."""
+        return self._outside(False).max()
+
+
+def eviction(model: Model) -> Eviction:
+    """The mass that falls beyond the meshes, by state and at the stable distribution, whether corrected or not."""
+    return Eviction(Calculus(core_of(model)))
+
+
+class Refinement(Displayed):
+    """A result on meshes fine enough for it, from `refine`."""
+
+    def __init__(self, model: Model, history: list[tuple[dict[str, int], float]], error: float) -> None:
+        #: The model on the finest meshes, their numbers of cells, and the result there.
+        self.model, (self.cells, self.value) = model, history[-1]
+        #: An estimate of how far that is from the result on endless cells.
+        self.error = error
+        #: The cells and the result at each step.
+        self.history = tuple(history)
+
+    def _shown(self) -> tuple[str, Rows]:
+        cells = ", ".join(f"{name}={count}" for name, count in self.cells.items())
+        return f"Refined to {cells} cells: {self.value:.10g} ± {self.error:.1g}", []
+
+
+def _error(values: Sequence[float]) -> float:
+    """What is left of a series whose steps shrink as the last two did, but never faster than by four."""
+    before, last = np.abs(np.diff(values[-3:]))
+    if max(before, last) <= 1e-12 * abs(values[-1]):
+        return float(last)
+    # A step that is tiny by luck, because the error changed sign, is not trusted.
+    return float(max(last / max(min(before / max(last, 1e-300), 4) - 1, 1e-9), before / 300))
+
+
+def _shifted(known: Mapping[str, tuple[Any, Any, Mesh]], cells: Mapping[str, int], factor: float) -> dict[str, int]:
+    """Slightly more cells, whose edges lie elsewhere but for those that the user gave.
+
+    Doubling keeps every edge, so a threshold near one is misplaced by the same amount each time, unseen.
+    """
+    given = {name: 1 if (knots := known[name][2]._knots) is None else len(knots) - 1 for name in cells}
+    return {name: given[name] * (ceil(factor * count / given[name]) | 1) for name, count in cells.items()}
+
+
+def refine(
+    model: Model,
+    outcome: Callable[[Model], Any] | None = None,
+    tolerance: float = 1e-5,
+    *,
+    axes: str | Sequence[str] | None = None,
+    most_states: int = 2_000_000,
+) -> Refinement:
+    """Double the cells until a result is stable.
+
+    Parameters
+    ----------
+    outcome
+        A function of the model that returns one number. The default is λ.
+    tolerance
+        The error allowed, as a share of the result.
+    axes
+        The meshes to refine; by default all.
+    """
+    dynamic_core(model)
+    known = meshes(model.axes)
+    names = list(known) if axes is None else [axes] if isinstance(axes, str) else list(axes)
+    if not names:
+        raise InputError("there is no mesh to refine. Give a model with a Mesh axis.")
+    if not (outcome is None or callable(outcome)):
+        raise InputError(f"the outcome is {brief(outcome)}. Give a function, such as lambda m: growth(m).rate.")
+    for name in names:
+        if name not in known:
+            raise unknown("mesh", name, known)
+    if not number(tolerance, "tolerance") > 0:
+        raise InputError(f"tolerance is {tolerance}. Give a share above 0, such as 1e-5.")
+    compute, cells, error = (
+        outcome or (lambda each: growth(each).rate),
+        {name: known[name][2].size for name in names},
+        np.inf,
+    )
+    history: list[tuple[dict[str, int], float]] = []
+    while True:
+        with quietly():
+            finer = model.with_cells(**cells)
+            # While a density falls between the nodes, results can stand still far from the truth, or not exist.
+            if not dynamic_core(finer).too_coarse & {known[name][0] for name in names}:
+                history.append((cells, number(compute(finer), "the outcome")))
+        allowed = tolerance * abs(history[-1][1]) if history else 0
+        if len(history) >= 3 and (error := _error([value for _, value in history])) <= allowed:
+            with quietly():
+                shifted = [model.with_cells(**_shifted(known, cells, factor)) for factor in _SHIFTS]
+                values = [history[-1][1], *(number(compute(each), "the outcome") for each in shifted)]
+            # Three samples span about half of the range that they come from.
+            error = max(error, 2 * float(np.ptp(values)))
+            if error > _HOPELESS * allowed:
+                warn(
+                    f"the result may change by {error:.1g} when the cells' edges shift, as it does if a rate has a "
+                    "threshold. Put an edge at the threshold with Mesh.from_edges, and refine again."
+                )
+            if not allowed < error <= _HOPELESS * allowed:
+                # Once more, aloud, for the warnings that still hold.
+                compute(finer := model.with_cells(**cells))
+                return Refinement(finer, history, error)
+        if finer.size * 2 ** len(names) > whole_number(most_states, "most_states"):
+            so_far = f"It is {history[-1][1]:.10g} ± {error:.1g}. " if len(history) >= 3 else ""
+            raise ConvergenceError(
+                f"the result has not settled at {finer.size:,} states. {so_far}Raise `most_states` or the tolerance, "
+                "or refine fewer axes. A rate with a threshold settles slowly, unless it lies on a cell's edge."
+            )
+        cells = {name: 2 * count for name, count in cells.items()}

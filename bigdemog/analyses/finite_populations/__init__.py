@@ -1,0 +1,1 @@
+"""Finite populations: demographic and environmental variance, stochastic growth and extinction."""

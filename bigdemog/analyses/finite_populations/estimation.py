@@ -1,0 +1,237 @@
+"""A Leslie model and its demographic variance from individual records (Engen et al. 2005, Eqs. 16 to 18).
+
+For each class, sums of squares and products within years are pooled over T years and C records, and divided
+by C − T. That is unbiased for the variances within a year, whatever the years' means.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog.analyses.finite_populations.demographic import DemographicVariance
+from bigdemog.analyses.finite_populations.randomness import generator
+from bigdemog.analyses.finite_populations.shared_years import checked_years
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, scalar, series
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, quietly, unknown, warn
+from bigdemog.model.axes import Classes
+from bigdemog.model.inputs import brief, number, whole_number
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.offspring import Offspring
+from bigdemog.parallel import spread
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import DataArray
+
+_COMPONENTS = ("survival", "fecundity", "survival_variance", "offspring_variance", "covariance")
+_BATCH = 50
+_RESAMPLING = ("records", "years")
+
+
+class _Records:
+    """Each record's share of the sums that the estimates are ratios of."""
+
+    def __init__(self, years: Array, ages: Array, survived: Array, offspring: Array, sex_variance: Array) -> None:
+        self.years = np.unique(years, return_inverse=True)[1]
+        self.labels, self.classes = np.unique(ages.astype(int), return_inverse=True)
+        cells = np.unique(self.years * len(self.labels) + self.classes, return_inverse=True)[1]
+        sizes = np.bincount(cells)
+        J, B = (each - (np.bincount(cells, each) / sizes)[cells] for each in (survived, offspring))
+        freedom = 1 - 1 / sizes[cells]
+        self._tops = survived, offspring, J * J, B * B + sex_variance * freedom, J * B
+        self._bottoms = (np.ones(len(cells)),) * 2 + (freedom,) * 3
+        if (gaps := np.flatnonzero(np.diff(self.labels) > 1)).size:
+            raise InputError(
+                f"class {self.labels[gaps[0]] + 1} has no records. Pool the old classes with `last_class`."
+            )
+        if (few := np.flatnonzero(np.bincount(self.classes, freedom) < 0.5)).size:
+            raise InputError(
+                f"class {self.labels[few[0]]} has too few records ({np.sum(self.classes == few[0])}): a variance needs "
+                "two in the same year. Add records, or pool the old classes with `last_class`."
+            )
+
+    def components(self, weights: Array) -> Array:
+        """One row for each of `_COMPONENTS`; NaN where the weights leave a class without data."""
+        tops, bottoms = (
+            [np.bincount(self.classes, weights * each) for each in sums] for sums in (self._tops, self._bottoms)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.divide(tops, bottoms))
+
+    def resampled(self, rng: np.random.Generator, unit: str) -> Array:
+        """How often a bootstrap sample holds each record."""
+        if unit == "years":
+            count = self.years.max() + 1
+            return np.bincount(rng.integers(count, size=count), minlength=count)[self.years]
+        members = (np.flatnonzero(self.classes == each) for each in range(len(self.labels)))
+        return np.bincount(
+            np.concatenate([rng.choice(each, len(each)) for each in members]), minlength=len(self.classes)
+        )
+
+
+def _leslie(labels: Array, components: Array, open_ended: bool) -> Model:
+    p, f, survival_variance, variance, covariance = components
+    onward = np.eye(len(labels), k=-1)
+    onward[-1, -1] = open_ended
+    alive = onward.sum(axis=0)
+    return Model(
+        {"age": Classes(labels.tolist())},
+        parameters={"survival": p, "fecundity": f},
+        survival=Kernel("survival", age=onward),
+        reproduction=Kernel("fecundity", age=np.eye(len(labels))[0]),
+        offspring=Offspring(
+            variance=variance, covariance=covariance * alive, survival_variance=survival_variance * alive
+        ),
+    )
+
+
+def _resampled(records: _Records, unit: str, open_ended: bool, streams: list[np.random.Generator]) -> list[list[float]]:
+    """λ, σ_d² and the components for one bootstrap sample from each stream, less those that give no model."""
+    rows = []
+    for rng in streams:
+        components = records.components(records.resampled(rng, unit))
+        with suppress(InputError), quietly():
+            calculus = Calculus(core_of(_leslie(records.labels, components, open_ended)))
+            rows.append([calculus.perron()[0], DemographicVariance(calculus)._total(), *components.ravel()])
+    return rows
+
+
+class Estimate(Result):
+    """What individual records say of a population, from `estimate`."""
+
+    def __init__(self, calculus: Calculus, model: Model, records: _Records, open_ended: bool) -> None:
+        super().__init__(calculus, model, records, open_ended)
+        #: The Leslie model, with the estimated variances and covariances.
+        self.model = model
+        self._records, self._open_ended = records, open_ended
+
+    @scalar
+    def rate(self) -> Value:
+        """λ."""
+        return self._calculus.perron()[0]
+
+    @scalar
+    def demographic_variance(self) -> Value:
+        """σ_d² on the natural scale."""
+        return DemographicVariance(self._calculus)._total()
+
+    @cached_property
+    def by_class(self) -> DataFrame:
+        """For each class: its records, mean survival and fecundity, and their variances and covariance within years."""
+        from pandas import DataFrame, Index
+
+        records = self._records
+        columns = dict(zip(_COMPONENTS, records.components(np.ones(len(records.classes))), strict=True))
+        return DataFrame({"records": np.bincount(records.classes), **columns}, Index(records.labels, name="age"))
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        *,
+        replicates: int = 1000,
+        resample: str | None = None,
+        seed: Any = 0,
+        workers: Any = None,
+        client: Any = None,
+    ) -> DataArray:
+        """Bootstrap percentile intervals for λ, σ_d² and each class's components.
+
+        `resample` is "records", within each class, which takes the years as given; or whole "years", which
+        allows for their variation too. The default is "years" if there are at least five.
+        `workers` and `client` are as for `simulate`.
+        """
+        resample = resample or ("years" if self._records.years.max() >= 4 else "records")
+        if resample not in _RESAMPLING:
+            raise unknown("unit of resampling", resample, _RESAMPLING)
+        if not 0 < number(level, "level") < 1:
+            raise InputError(f"level is {level}. Give a share between 0 and 1, such as 0.95.")
+        records = self._records
+        if resample == "years" and records.years.max() == 0:
+            raise InputError('the records cover one year. Use resample="records".')
+        streams = generator(seed).spawn(whole_number(replicates, "replicates", least=2))
+        batches = [streams[start : start + _BATCH] for start in range(0, len(streams), _BATCH)]
+        task = partial(_resampled, records, resample, self._open_ended)
+        rows = [row for batch in spread(task, batches, workers, client) for row in batch]
+        if len(rows) < 2:
+            raise InputError("the resamples give no usable model. Add records, or pool classes with `last_class`.")
+        if len(rows) < replicates:
+            warn(f"{replicates - len(rows)} of {replicates} resamples gave no usable model, and are left out.")
+        names = ["rate", "demographic_variance", *(f"{name}[{age}]" for name in _COMPONENTS for age in records.labels)]
+        bounds = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0).T
+        return series(bounds, "interval", quantity=names, bound=["lower", "upper"])
+
+
+def _column(table: DataFrame, name: str, most: float = np.inf, whole: bool = False) -> Array:
+    from pandas import to_numeric
+
+    values = np.asarray(to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan))
+    wrong = ~(np.isfinite(values) & (values >= 0) & (values <= most) & ((values == np.floor(values)) | (not whole)))
+    if wrong.any():
+        wanted = "0 or 1" if most == 1 else f"a {'whole ' if whole else ''}number of at least 0"
+        row = int(wrong.argmax())
+        raise InputError(f"record {row + 1} has {name} = {table[name].iloc[row]}. Give {wanted}, or drop the record.")
+    return values
+
+
+def estimate(
+    records: Any,
+    *,
+    year: str = "year",
+    age: str = "age",
+    offspring: str = "offspring",
+    survived: str = "survived",
+    unknown_sex: str | None = None,
+    female_share: float = 0.5,
+    last_class: int | None = None,
+    open_ended: bool = True,
+) -> Estimate:
+    """Estimate a Leslie model, the variance components of each age class, and σ_d², from individual records.
+
+    Parameters
+    ----------
+    records
+        A pandas DataFrame, or a dict of columns, with one row for each female in each year.
+    year, age, offspring, survived
+        The names of the columns. Offspring are the daughters that enter the youngest class next year.
+    unknown_sex, female_share
+        A column of further offspring, each a daughter with this chance. The estimates are the exact
+        average over all ways of assigning their sex.
+    last_class
+        Older individuals are counted in this class.
+    open_ended
+        Whether the survivors of the last class stay in it.
+    """
+    from pandas import DataFrame
+
+    try:
+        table = DataFrame(records)
+    except (TypeError, ValueError):
+        raise InputError(f"the records are {brief(records)}. Give a DataFrame, or a dict of equal columns.") from None
+    for name in (year, age, offspring, survived, *([unknown_sex] if unknown_sex else [])):
+        if name not in table.columns:
+            raise unknown("column", name, table.columns)
+        if list(table.columns).count(name) > 1:
+            raise InputError(f"the column {name!r} stands more than once. Drop all but one.")
+    if table.empty or table[year].isna().any():
+        raise InputError(f"there are no records, or some have no {year}. Give each record its year.")
+    if not 0 <= number(female_share, "female_share") <= 1:
+        raise InputError(f"female_share is {female_share}. Give a share from 0 to 1.")
+    ages = _column(table, age, whole=True)
+    ages = ages if last_class is None else np.minimum(ages, whole_number(last_class, "last_class", least=0))
+    unsexed = _column(table, unknown_sex, whole=True) if unknown_sex else np.zeros(len(table))
+    found = _Records(
+        table[year].factorize()[0],
+        ages,
+        _column(table, survived, most=1, whole=True),
+        _column(table, offspring) + female_share * unsexed,
+        female_share * (1 - female_share) * unsexed,
+    )
+    model = _leslie(found.labels, found.components(np.ones(len(table))), open_ended)
+    return Estimate(checked_years(core_of(model)), model, found, open_ended)._settled("demographic_variance")

@@ -1,0 +1,52 @@
+"""Seeds, and sequences of environments drawn from their chains."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigdemog.arrays import Array, Sparse
+from bigdemog.errors import InputError
+from bigdemog.model.inputs import brief
+from bigdemog.model.states.space import Space
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"the seed is {brief(seed)}. Give a whole number of at least 0.") from None
+
+
+class Years:
+    """A model's environments as one chain, whose states are numbered as in a grid over them."""
+
+    def __init__(self, space: Space) -> None:
+        names = [name for name in space.names if name in space.environments]
+        self._axes = [space.index(name) for name in names]
+        self._shape = tuple(space.axes[name].size for name in names)
+        self.chain: Sparse = sp.csc_array([[1.0]])
+        for name in names:
+            self.chain = sp.kron(self.chain, space.environments[name].chain, format="csc")
+        self.chain.eliminate_zeros()
+        self.size = self.chain.shape[0]
+        # Each column sums to 1, so in the running total of all entries column j spans (j, j + 1].
+        self._running = np.cumsum(self.chain.data)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.chain.nnz > self.size)
+
+    def positions(self, state: int) -> dict[int, int]:
+        """The index along each environment axis."""
+        return dict(zip(self._axes, map(int, np.unravel_index(state, self._shape)), strict=True)) if self._axes else {}
+
+    def first(self, rng: np.random.Generator, mix: Array, count: int) -> Array:
+        return rng.choice(self.size, count, p=mix / mix.sum())
+
+    def following(self, rng: np.random.Generator, states: Array) -> Array:
+        entries = np.searchsorted(self._running, states + rng.random(len(states)), side="right")
+        starts = self.chain.indptr
+        return np.asarray(self.chain.indices[np.clip(entries, starts[states], starts[states + 1] - 1)])

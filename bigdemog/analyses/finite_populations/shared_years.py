@@ -1,0 +1,144 @@
+"""λ, w and v for a population whose members all meet the same environment each year.
+
+λ and the vectors come from the joint chain. w is its stable vector summed over environments, and v_d the
+reproductive value given that last year's environment was d. Then v_d′n grows by exactly λ in expectation.
+For independent years these are the λ, w and v of the mean matrix; without an environment, those of A.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.growth.asymptotic import warn_of_structure
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.start import weights_along, weights_by_state
+from bigdemog.arrays import Array, divided
+from bigdemog.errors import InputError, located
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.inputs import finite_array
+from bigdemog.model.states.space import Space
+
+
+def within_year(core: Core, pathways: Sequence[Pathway]) -> list[Pathway]:
+    """The pathways up to the point where the environment moves."""
+    held = [pathway.holding(core.space.environments) for pathway in pathways]
+    for pathway in held:
+        for name in core.space.environments.keys() - pathway.held:
+            raise InputError(
+                f"{pathway.name} has its own move for {name}, so that environment is not shared by all. "
+                "Remove the move, or make the axis Classes."
+            )
+    return held
+
+
+def counts(space: Space, given: Any) -> Array:
+    """Numbers of individuals, which have no environment axis, as a grid."""
+    axes = {name: axis for name, axis in space.axes.items() if name not in space.environments}
+    shape = [n if name in axes else 1 for name, n in zip(space.names, space.shape, strict=True)]
+    with located("n0"):
+        if not axes:
+            if (number := finite_array(given, "the count")).size != 1 or number.min() < 0:
+                raise InputError("individuals have only one state in this model. Give one count of at least 0.")
+            return number.reshape(shape)
+        own = Space(axes)
+        if isinstance(given, Mapping) and len(axes) == 1:
+            return weights_along(own, own.names[0], given).reshape(shape)
+        if own.size == 1 and np.ndim(given) == 0:
+            given = [given]
+        return weights_by_state(own, given, "the array of counts").reshape(shape)
+
+
+def first_environment(calculus: Calculus, given: Any) -> Value:
+    """The chances of the first environment as a grid: a label or a dict by axis if given, else the stationary mix."""
+    space = calculus.space
+    if given is not None and not (isinstance(given, Mapping) and given.keys() <= space.environments.keys()):
+        if len(space.environments) != 1:
+            raise InputError(f"the model has {len(space.environments)} environments. Give a dict from each to a label.")
+        given = dict.fromkeys(space.environments, given)
+    mix = np.ones((1,) * len(space.shape))
+    for name in space.environments:
+        if name in (given or {}):
+            weights = weights_along(space, name, given[name])
+            if not weights.any():
+                raise InputError(f"the chances of {name} are all zero. Give at least one some weight.")
+            mix = mix * weights / weights.sum()
+        else:
+            mix = mix * calculus.stationary(name)
+    return mix
+
+
+class SharedYears:
+    """The grids `w` (over individual states), `now` and `v`, and weights over environments."""
+
+    def __init__(self, calculus: Calculus) -> None:
+        space, found = calculus.space, calculus.structure
+        within_year(calculus.core, [*calculus.core.survival, *calculus.core.reproduction])
+        if found.value == 0 or found.defective:
+            raise InputError(
+                "this analysis needs a reproductive value, and there is none, since λ is "
+                + ("a repeated root." if found.value else "0.")
+                + " Check that the life cycle is complete."
+            )
+        self._calculus = calculus
+        self.environments = tuple(space.index(name) for name in space.environments)
+        self.individual = tuple(axis for axis in range(len(space.shape)) if axis not in self.environments)
+        self.rate, joint, worth = calculus.perron()
+        self.w = joint.reshape(space.shape).sum(axis=self.environments, keepdims=True)
+        self.mix = first_environment(calculus, None)
+        worth = worth.reshape(space.shape)
+        #: The reproductive value given this year's environment.
+        self.now = worth / (self.mix * self.total(worth)).sum() if self.environments else worth
+        #: The same given last year's.
+        self.v = calculus.next_environment(self.now.reshape(-1), space.environments).reshape(space.shape)
+        #: v_d′w for each environment d.
+        self.stock = self.total(self.v)
+        if np.any((self.mix > 0) & ~(self.stock > 0)):
+            raise InputError(
+                "λ belongs to environments that the chain leaves for good, or never meets from some start. "
+                "Use a chain that always settles among the same states, or see with_environment()."
+            )
+
+    def total(self, grid: Value) -> Value:
+        """The sum under w, for each environment."""
+        return (self.w * grid).sum(axis=self.individual, keepdims=True)
+
+    def step(self, values: Value, transposed: bool) -> Value:
+        """D, or D′, times a grid over environments."""
+        return self._calculus.environment_step(values, transposed)
+
+    def weights(self, power: int) -> Value:
+        """Σ_d π_d D[e, d] / (v_d′w)^power, for each of this year's environments e."""
+        return self.step(divided(self.mix, self.stock**power), False)
+
+    def values_of(self, n0: Any, environment: Any = None) -> tuple[Value, Value]:
+        """Chances, and the total reproductive value of some counts in each case, as vectors.
+
+        The cases are the first environments if something is said of them, and otherwise last year's.
+        """
+        chances, worth = (
+            (self.mix, self.v) if environment is None else (first_environment(self._calculus, environment), self.now)
+        )
+        values = (worth * counts(self._calculus.space, n0)).sum(axis=self.individual, keepdims=True)
+        return chances.reshape(-1), values.reshape(-1)
+
+    @cached_property
+    def mean_v(self) -> Value:
+        """The reproductive value before the environment is known."""
+        return (self.mix * self.now).sum(axis=self.environments, keepdims=True)
+
+
+def shared_years(calculus: Calculus) -> SharedYears:
+    return calculus.shared("shared years", lambda: SharedYears(calculus))
+
+
+def checked_years(core: Core) -> Calculus:
+    """The calculus of a model, once its λ, w and v have been found usable, with any warnings about them."""
+    calculus = Calculus(core)
+    shared_years(calculus)
+    warn_of_structure(calculus)
+    return calculus

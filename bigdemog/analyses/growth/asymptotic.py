@@ -1,0 +1,144 @@
+"""Asymptotic growth: A w = λ w and v′A = λ v′, with 1′w = 1 and v′w = 1."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from bigdemog.analyses.machinery.absorbing_chain import NOTABLE_EVICTION, warn_of_eviction
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.differentiation import differentiate
+from bigdemog.analyses.machinery.directional import rate_of_change
+from bigdemog.analyses.machinery.jacobian import direction
+from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.arrays import Array, divided
+from bigdemog.errors import InputError, unknown, warn
+from bigdemog.model.built.core import Core
+from bigdemog.model.model import Model, core_of
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.eigenproblems.perron import Perron
+
+METHODS = ("auto", "arpack")
+
+
+class Growth(Result):
+    """The long-run growth of a population, from `growth`."""
+
+    _summary = ("bounds", "unique", "breeding_rate")
+
+    @scalar
+    def rate(self) -> Value:
+        """λ, the dominant eigenvalue of A."""
+        return self._calculus.perron()[0]
+
+    @per_state
+    def stable(self) -> Value:
+        """The stable distribution w, which sums to 1."""
+        return self._calculus.perron()[1]
+
+    @per_state
+    def reproductive_value(self) -> Value:
+        """The left eigenvector v, with v′w = 1."""
+        return self._calculus.perron()[2]
+
+    @fact
+    def bounds(self) -> tuple[float, float]:
+        """A bracket that is proved to hold λ (Collatz–Wielandt), rounding included."""
+        return self._calculus.structure.bracket()
+
+    @fact
+    def unique(self) -> bool:
+        """False if several classes of states share λ, so that the long run depends on the start."""
+        return self._calculus.structure.multiplicity == 1
+
+    @fact
+    def breeding_rate(self) -> float:
+        """The growth rate of the fastest class that renews itself by births. It is λ unless a warning says not."""
+        return self._calculus.structure.renewing_value
+
+    @fact
+    def method(self) -> str:
+        """How λ was found."""
+        return self._calculus.structure.method
+
+    def hessian_product(
+        self, *, parameters: Any = None, mortality: Any = None, fecundity: Any = None, U: Any = None, F: Any = None
+    ) -> Sensitivity:
+        """The second derivatives of λ times a change in the inputs: the sensitivity of λ's rate of change along it."""
+        core = self._calculus.core
+        along = direction(
+            core, {"parameters": parameters, "mortality": mortality, "fecundity": fecundity, "U": U, "F": F}
+        )
+        if along.parameters:
+            first = self.sensitivity("rate")._raw_parameters[1]
+            for name in first.keys() & along.parameters.keys():
+                raise InputError(f"there is no derivative with respect to {name}, since {first[name]}.")
+
+        found: Sensitivity = differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
+        return found
+
+
+def warn_of_structure(calculus: Calculus) -> None:
+    """Say what a user of λ, w or v should know about them."""
+    found, core = calculus.structure, calculus.core
+    where = core.space.state(found.states.argmax())
+    if found.value == 0:
+        warn("λ is 0: no state leads back to itself, so every population dies out and has no stable distribution.")
+    elif found.defective:
+        warn(
+            f"{found.multiplicity} classes of states share λ = {found.value:.7g}, and one leads to another, so λ is "
+            "a repeated root. Its vectors may not be unique, and v′w = 0, so v is scaled to sum to 1."
+        )
+    elif found.multiplicity > 1:
+        warn(
+            f"the stable distribution is not unique: {found.multiplicity} unconnected classes of states share "
+            f"λ = {found.value:.7g}. The vectors given are those of the class of {where}."
+        )
+    if found.renewing_value < found.value * (1 - 1e-10) and core.F.column_sums.any():
+        breeding = (
+            f"The breeding class grows at {found.renewing_value:.6g}" if found.renewing_value else "No class does"
+        )
+        warn(
+            f"λ = {found.value:.7g} is set by survival in the class of {where}, "
+            f"which does not breed to renew itself. {breeding}."
+        )
+    for offspring, who in ((False, "survivors"), (True, "offspring")):
+        if (evicted := core.evicted(offspring)) is not None:
+            lost, kernel = evicted * found.right, core.F if offspring else core.U
+            if not warn_of_eviction(
+                core,
+                lost / max(kernel.column_sums @ found.right + lost.sum(), 1e-300),
+                f"the stable population's {who}",
+            ):
+                _warn_of_lost_value(core, found, lost, kernel)
+
+
+def _warn_of_lost_value(core: Core, found: Perron, lost: Array, kernel: Operator) -> None:
+    """The few who are lost may be the most valuable. Each is taken to be worth about as much as the best who stay."""
+    v = found.left / found.left.max()
+    best = found.left.max() * divided(*(kernel.apply(v**power, transposed=True) for power in (9, 8)))
+    effect = lost * best / (found.value or 1)
+    if effect.sum() > NOTABLE_EVICTION and not found.defective:
+        warn(
+            f'those lost over the edge of a mesh with eviction="none" may lower λ by up to {100 * effect.sum():.1g}%, '
+            f'most from {core.space.state(effect.argmax())}. Widen the mesh, or use eviction="rescale".'
+        )
+
+
+def growth(model: Model, *, method: str = "auto") -> Growth:
+    """The growth rate λ, the stable distribution and the reproductive value.
+
+    With an `Environment` these belong to the joint chain, so λ is the growth of the mean population.
+
+    Parameters
+    ----------
+    method
+        "auto" takes the method with the least work. "arpack" has ARPACK find the vectors, on a
+        transformed operator, wherever the dominant class has three states or more.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    calculus = Calculus(core_of(model, split=False), use_arpack=method == "arpack")
+    warn_of_structure(calculus)
+    return Growth(calculus)

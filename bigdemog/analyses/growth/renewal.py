@@ -1,0 +1,106 @@
+"""Growth per generation: R₀ = ρ(F N), and the three generation times."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, Undefined, scalar
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.model.model import Model, core_of
+from bigdemog.operators import graph
+
+# Nearer to 1 than this, ln R₀ / ln λ loses more to rounding than its expansion does to truncation.
+_NEAR_REPLACEMENT = 3e-5
+
+
+class Renewal(Result):
+    """Growth per generation, from `renewal`."""
+
+    def __init__(self, calculus: Calculus, start: Start) -> None:
+        super().__init__(calculus, start)
+        self._start = start
+
+    @cached_property
+    def _breeds(self) -> Any:
+        return self._calculus.core.F.column_sums > 0
+
+    def _R0(self) -> Value:
+        core, lives = self._calculus.core, self._calculus.lives
+        if not self._breeds.any():
+            self._calculus.without_derivative("R₀ in a model without reproduction")
+            return 0.0
+        if (for_ever := lives.immortal & self._breeds).any():
+            offspring = core.F.apply(for_ever.astype(float)) > 0
+            if graph.reaching(core.A, for_ever)[offspring].any():
+                raise Undefined(f"R₀ is infinite: {lives.why_endless(self._breeds)}, and it breeds.", np.inf)
+        return self._calculus.next_generation()[0]
+
+    def _require_generations(self) -> None:
+        found = self._calculus.structure
+        if not found.renewing_value:
+            raise Undefined("there is no generation time: no offspring has descendants in its own state.")
+        if not found.renews or found.defective:
+            raise Undefined("this generation time has no meaning: λ is not set by a single class that breeds.")
+
+    def _parent_age(self) -> Value:
+        self._require_generations()
+        if self._calculus.structure.multiplicity > 1:
+            self._warn_once("the stable distribution is not unique. Generation times are those of one class.")
+        rate, w, v = self._calculus.perron()
+        return rate / (v @ self._calculus.F(w))
+
+    @scalar
+    def net_reproductive_rate(self) -> Value:
+        """R₀, the factor by which births grow from one generation to the next. Clonal offspring count."""
+        return self._R0()
+
+    @scalar
+    def generation_time(self) -> Value:
+        """The time in which the population grows by R₀: ln R₀ / ln λ, or its limit at λ = 1."""
+        self._require_generations()
+        calculus, R0 = self._calculus, self._R0()
+        if abs(np.log(R0)) > _NEAR_REPLACEMENT:
+            return np.log(R0) / np.log(calculus.perron()[0])
+        # ln R₀ is the integral from 0 to ln λ of the mean age of parents. This is its trapezoid.
+        visits, worth = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
+        return (self._parent_age() + R0 * (worth @ visits) / (worth @ calculus.F(visits))) / 2
+
+    @scalar
+    def mean_parent_age(self) -> Value:
+        """The mean age of the parents of the stable population's newborns: λ / (v′F w)."""
+        return self._parent_age()
+
+    @scalar
+    def cohort_generation_time(self) -> Value:
+        """The mean age at which a cohort has its offspring, with its first step counted as age 1."""
+        calculus, start = self._calculus, self._start(self._calculus)
+        if (start > 0)[calculus.lives.endless(self._breeds)].any():
+            raise Undefined(f"the cohort breeds for ever: {calculus.lives.why_endless(self._breeds)}.", np.inf)
+        visits = calculus.N(start)
+        to_come = calculus.N(calculus.F(np.ones(calculus.space.size), transposed=True), transposed=True)
+        if not to_come @ start > 0:
+            raise Undefined("there is no cohort generation time: the cohort has no offspring.")
+        return (to_come @ visits) / (to_come @ start)
+
+
+def renewal(model: Model, start: Any = None) -> Renewal:
+    """The net reproductive rate R₀ and the generation times.
+
+    Parameters
+    ----------
+    start
+        The cohort of `cohort_generation_time`, as for `longevity`.
+    """
+    core = core_of(model)
+    require_probabilities(core)
+    calculus = Calculus(core)
+    result = Renewal(calculus, Start(core.space, start))._settled("net_reproductive_rate")
+    if (evicted := core.evicted(offspring=False)) is not None and 0 < result.net_reproductive_rate < np.inf:
+        visits = calculus.next_generation()[1]
+        warn_of_eviction(core, evicted * visits / (core.F.column_sums @ visits) * result.net_reproductive_rate, "lives")
+    return result

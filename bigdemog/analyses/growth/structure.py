@@ -1,0 +1,155 @@
+"""The life cycle as a graph, and the spectrum: what decides whether, and how fast, a population settles."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, Undefined, fact, per_state, scalar
+from bigdemog.arrays import Array, frozen
+from bigdemog.errors import warn
+from bigdemog.model.inputs import whole_number
+from bigdemog.model.model import Model, core_of
+from bigdemog.operators import graph
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.eigenproblems.perron import Perron, perron
+from bigdemog.solvers.eigenproblems.spectrum import leading_eigenvalues
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+def dominant_period(calculus: Calculus) -> int:
+    """The period of the class that sets λ; 0 if λ is 0."""
+    found = calculus.structure
+    return calculus.core.shared("period", lambda: graph.period(calculus.core.A, found.states) if found.value else 0)
+
+
+class Structure(Result):
+    """Which states lead to which, from `structure`."""
+
+    _summary = ("class_count", "is_irreducible", "period", "is_primitive", "is_ergodic")
+
+    @cached_property
+    def _labels(self) -> Array:
+        return graph.classes(self._calculus.core.A)
+
+    @fact
+    def classes(self) -> DataArray:
+        """Each state's irreducible class, numbered from 0 in order of first state; −1 if nothing leads back to it."""
+        space = self._calculus.space
+        in_order = space.to_user(self._labels).ravel()
+        numbers = np.argsort(np.argsort(np.unique(in_order[in_order >= 0], return_index=True)[1]))
+        return space.labelled(np.append(numbers, -1)[self._labels], "classes")
+
+    @fact
+    def class_count(self) -> int:
+        """The number of those classes."""
+        return int(self._labels.max()) + 1
+
+    @fact
+    def is_irreducible(self) -> bool:
+        """Whether every state leads to every other."""
+        return bool((self._labels == 0).all())
+
+    @fact
+    def period(self) -> int:
+        """The greatest common divisor of the lengths of the cycles in the class that sets λ."""
+        return dominant_period(self._calculus)
+
+    @fact
+    def is_primitive(self) -> bool:
+        """Whether the model is irreducible with period 1."""
+        return self.is_irreducible and self.period == 1
+
+    @fact
+    def is_ergodic(self) -> bool:
+        """Whether every start grows at λ in the long run, with the same mean structure."""
+        found = self._calculus.structure
+        return (
+            found.multiplicity == 1
+            and found.value > 0
+            and bool(graph.reaching(self._calculus.core.A, found.states).all())
+        )
+
+
+def structure(model: Model) -> Structure:
+    """The irreducible classes of a model, its period, and whether it is ergodic."""
+    return Structure(Calculus(core_of(model, split=False)))
+
+
+class Spectrum(Result):
+    """The leading eigenvalues of A, from `spectrum`."""
+
+    def __init__(self, calculus: Calculus, count: int) -> None:
+        super().__init__(calculus, count)
+        calculus.without_derivative("the spectrum")
+        self._count = min(count, calculus.space.size)
+
+    def _leading(self, count: int) -> Array:
+        core, found, period = self._calculus.core, self._calculus.structure, dominant_period(self._calculus)
+        if period >= count and found.multiplicity == 1:
+            turns = np.arange(1, count + 1) // 2 * (-1) ** np.arange(1, count + 1)
+            return np.asarray(found.value * np.exp(2j * np.pi * turns / period))
+        return core.shared(
+            ("spectrum", count), lambda: leading_eigenvalues(core.A, graph.classes(core.A), found, count)
+        )
+
+    @fact
+    def eigenvalues(self) -> Array:
+        """Complex numbers, the largest in modulus first."""
+        return frozen(self._leading(self._count))
+
+    @scalar
+    def damping_ratio(self) -> Value:
+        """λ over the modulus of the next eigenvalue. At 1, the population never settles."""
+        found = self._calculus.structure
+        if not found.value:
+            raise Undefined("λ is 0, so there is no damping ratio.")
+        if found.multiplicity > 1 or dominant_period(self._calculus) > 1:
+            return 1.0
+        moduli = np.abs(self._leading(2))
+        return found.value / moduli[1] if len(moduli) > 1 and moduli[1] > 1e-13 * found.value else np.inf
+
+
+def spectrum(model: Model, count: int = 3) -> Spectrum:
+    """The `count` eigenvalues of largest modulus, and the damping ratio."""
+    return Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count"))._settled("damping_ratio")
+
+
+class QuasiStationary(Result):
+    """The survivors of a cohort in the long run, from `quasi_stationary`."""
+
+    @cached_property
+    def _pair(self) -> Perron:
+        self._calculus.without_derivative("the quasi-stationary distribution")
+        core = self._calculus.core
+        return perron(core.resolvent, Operator(core.space.shape, []))
+
+    @scalar
+    def survival(self) -> Value:
+        """Their chance of surviving each further step: the dominant eigenvalue of U."""
+        return self._pair.value
+
+    @per_state
+    def distribution(self) -> Value:
+        """Their shares by state."""
+        if not self._pair.value:
+            raise Undefined(
+                "every life ends within a fixed number of steps, so there is no quasi-stationary distribution."
+            )
+        return self._pair.right
+
+
+def quasi_stationary(model: Model) -> QuasiStationary:
+    """The distribution that the living members of a cohort settle to, and their survival."""
+    core = core_of(model)
+    require_probabilities(core)
+    result = QuasiStationary(Calculus(core))
+    if result.survival and result._pair.multiplicity > 1:
+        warn("the quasi-stationary distribution is not unique: several classes keep their members equally well.")
+    return result

@@ -1,0 +1,137 @@
+"""How a population that is not at its stable structure departs from stable growth.
+
+All indices are of total size under A / λ, from a start that sums to 1, so a stable population has 1 for each.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.growth.asymptotic import warn_of_structure
+from bigdemog.analyses.growth.renewal import Renewal
+from bigdemog.analyses.growth.structure import dominant_period
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, Undefined, fact, scalar
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError
+from bigdemog.model.model import Model, core_of
+
+_MOST_STEPS = 50_000
+_SETTLED = 1e-10
+
+
+class Transients(Result):
+    """Indices of transient dynamics, from `transients`. Bounds are over all possible starts."""
+
+    _summary = ("reactivity_bounds", "size_bounds", "inertia_bounds")
+
+    def __init__(self, calculus: Calculus, start: Start | None) -> None:
+        super().__init__(calculus, start)
+        self._start = start
+
+    @cached_property
+    def _n(self) -> Value:
+        return self._calculus.perron()[1] if self._start is None else self._start(self._calculus)
+
+    @cached_property
+    def _course(self) -> tuple[Array, float, float]:
+        """Total size at times 0, 1, … until it settles; and the least and the most for any start and time."""
+        calculus = self._calculus
+        calculus.without_derivative("the extremes of transient size")
+        rate, period = calculus.perron()[0], dominant_period(calculus)
+        sizes, least, most = [1.0], 1.0, 1.0
+        # Entry j is the size that one individual in state j has grown to.
+        grown = before = np.ones(calculus.space.size)
+        for step in range(1, _MOST_STEPS):
+            grown = calculus.core.A.apply(grown, transposed=True) / rate
+            sizes.append(float(grown @ self._n))
+            least, most = min(least, grown.min()), max(most, grown.max())
+            if step % period == 0:
+                if (np.abs(grown - before) <= _SETTLED * (grown + 1e-3)).all():
+                    break
+                before = grown
+        else:
+            self._warn_once(
+                f"the population has not settled after {_MOST_STEPS:,} steps, so its extremes may lie later."
+            )
+        return np.array(sizes), float(least), float(most)
+
+    @scalar
+    def reactivity(self) -> Value:
+        """Size after the first step. Below 1 it is called first-step attenuation."""
+        calculus = self._calculus
+        return (calculus.U(self._n) + calculus.F(self._n)).sum() / calculus.perron()[0]
+
+    @scalar
+    def amplification(self) -> Value:
+        """The largest size ever reached, at least 1."""
+        return self._course[0].max()
+
+    @scalar
+    def attenuation(self) -> Value:
+        """The smallest, at most 1."""
+        return self._course[0].min()
+
+    @fact
+    def amplification_time(self) -> int:
+        """When the largest is reached. If it is only approached, when size is within 1e-9 of it."""
+        return int(np.argmax(self._course[0] >= self.amplification * (1 - 1e-9)))
+
+    @fact
+    def attenuation_time(self) -> int:
+        """The same for the smallest."""
+        return int(np.argmax(self._course[0] <= self.attenuation + 1e-9))
+
+    @scalar
+    def inertia(self) -> Value:
+        """Size in the long run, v′n; for a periodic model, its mean over a cycle."""
+        return self._calculus.perron()[2] @ self._n
+
+    @scalar
+    def momentum(self) -> Value:
+        """The factor by which size still changes if fecundity is at once divided by R₀, so that λ becomes 1."""
+        calculus = self._calculus
+        renewal = Renewal(calculus, Start(calculus.space, None))
+        if not renewal._breeds.any() or not renewal._R0() > 0 or calculus.lives.immortal.any():
+            raise Undefined("there is no momentum, since scaling fecundity cannot bring λ to 1.")
+        stationary, worth = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
+        return (worth @ self._n) * stationary.sum() / (worth @ stationary)
+
+    @scalar
+    def distance(self) -> Value:
+        """Keyfitz's Δ: half the sum of the absolute differences from the stable distribution."""
+        return np.abs(self._n - self._calculus.perron()[1]).sum() / 2
+
+    @fact
+    def reactivity_bounds(self) -> tuple[float, float]:
+        """The least and the most `reactivity`."""
+        sums = self._calculus.core.A.column_sums / self._calculus.perron()[0]
+        return float(sums.min()), float(sums.max())
+
+    @fact
+    def size_bounds(self) -> tuple[float, float]:
+        """The least `attenuation` and the most `amplification`."""
+        return self._course[1], self._course[2]
+
+    @fact
+    def inertia_bounds(self) -> tuple[float, float]:
+        """The least and the most `inertia`."""
+        v = self._calculus.perron()[2]
+        return float(v.min()), float(v.max())
+
+
+def transients(model: Model, start: Any = None) -> Transients:
+    """Reactivity, amplification, attenuation, inertia, momentum and Keyfitz's distance, with bounds over all starts.
+
+    `start` is the population's structure, given as for `longevity`. The default is the stable one.
+    """
+    core = core_of(model, split=False)
+    calculus, given = Calculus(core), None if start is None else Start(core.space, start)
+    if calculus.structure.multiplicity > 1 or not calculus.structure.value:
+        raise InputError("there is no single stable growth to compare with: λ is 0, or repeated. See structure().")
+    warn_of_structure(calculus)
+    return Transients(calculus, given)

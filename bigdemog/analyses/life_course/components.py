@@ -1,0 +1,170 @@
+"""Luck against heterogeneity: the variance of an outcome within and between groups (van Daalen & Caswell 2020).
+
+With π the groups' shares at the start, and m and u their means and variances, within = π′u and
+between = π′(m∘m) − (π′m)². The intraclass correlation is between / (between + within).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog.analyses.life_course import luck
+from bigdemog.analyses.life_course.cohort import follow
+from bigdemog.analyses.life_course.moments import NO_VARIANCE, Outcome, variance
+from bigdemog.analyses.life_course.rewards import as_payment
+from bigdemog.analyses.life_course.step_rewards import Payment
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Undefined, fact, per_group, scalar, series
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.arrays import Array, divided
+from bigdemog.errors import InputError
+from bigdemog.model.inputs import brief
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.states.space import Space
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+def axis_names(space: Space, given: Any, name: str) -> tuple[str, ...]:
+    """One axis or several, checked."""
+    names = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not names:
+        raise InputError(f"{name} is {brief(given)}. Name at least one axis.")
+    for each in names:
+        space.index(each)
+    return tuple(dict.fromkeys(names))
+
+
+class VarianceComponents(Outcome):
+    """The variance of an outcome split by starting group, from `variance_components`."""
+
+    def __init__(self, calculus: Calculus, payment: Payment, start: Start, by: tuple[str, ...]) -> None:
+        super().__init__(calculus, payment, start, by)
+        self._over = by
+        self._by = tuple(calculus.space.index(name) for name in by)
+        self._others = tuple(axis for axis in range(len(calculus.space.shape)) if axis not in self._by)
+
+    def _grid(self, vector: Value) -> Value:
+        return vector.reshape(self._calculus.space.shape)
+
+    @cached_property
+    def _shares(self) -> Value:
+        return self._grid(self._start).sum(axis=self._others, keepdims=True)
+
+    @cached_property
+    def _given_group(self) -> Value:
+        """The start within each group. A group that is empty takes the marginal of the whole."""
+        start = self._grid(self._start)
+        return np.where(self._shares > 0, divided(start, self._shares), start.sum(axis=self._by, keepdims=True))
+
+    def _in_groups(self, vector: Value) -> Value:
+        return (self._given_group * self._grid(vector)).sum(axis=self._others, keepdims=True)
+
+    @cached_property
+    def _means(self) -> Value:
+        return self._in_groups(self._moments[1])
+
+    def _squared(self, a: Value, b: Value) -> Value:
+        """(a − b)² as a vector, with what rounding leaves of equal numbers set to zero."""
+        square = (a - b) ** 2
+        square = np.where(square > NO_VARIANCE**2 * a**2, square, 0.0)
+        return (square + np.zeros(self._calculus.space.shape)).reshape(-1)
+
+    @cached_property
+    def _from_start(self) -> Value:
+        """The variance within groups that is due to the state in which an individual starts."""
+        return self._start @ self._squared(self._grid(self._moments[1]), self._means)
+
+    def _within(self) -> Value:
+        self._moments.require_finite(self._start)
+        return self._start @ variance(self._moments[1], self._moments[2]) + self._from_start
+
+    def _between(self) -> Value:
+        return self._start @ self._squared(self._means, self._mixed(1, np.nan)[0])
+
+    @scalar
+    def within(self) -> Value:
+        """The mean variance within groups: luck."""
+        return self._within()
+
+    @scalar
+    def between(self) -> Value:
+        """The variance of the groups' means: heterogeneity."""
+        return self._between()
+
+    @scalar
+    def icc(self) -> Value:
+        """The intraclass correlation: the share of the variance that lies between groups."""
+        between, within = self._between(), self._within()
+        if between + within == 0:
+            raise Undefined(f"{self._moments.payment.name} has no variance, and so no intraclass correlation.")
+        return between / (between + within)
+
+    @per_group
+    def shares(self) -> Value:
+        """Each group's share of the cohort."""
+        return self._shares
+
+    def _unless_endless(self, values: Value) -> Value:
+        if self._moments.endless.any() and (endless := self._in_groups(1.0 * self._moments.endless) > 0).any():
+            raise Undefined(self._moments.why_endless, np.where(endless, self._moments.limit, values))
+        return values
+
+    @per_group
+    def mean_by_group(self) -> Value:
+        """The mean for those who start in each group."""
+        return self._unless_endless(self._means)
+
+    @per_group
+    def variance_by_group(self) -> Value:
+        """The variance for those who start in each group."""
+        return self._unless_endless(variance(self._means, self._in_groups(self._moments[2])))
+
+    @cached_property
+    def _luck_by_state(self) -> Array:
+        try:
+            self._moments.require_finite(self._start)
+        except Undefined as reason:
+            raise InputError(f"luck cannot be split, since {reason} Give that state some mortality.") from None
+        return luck.by_state(self._calculus, self._moments)
+
+    @fact
+    def luck(self) -> DataArray:
+        """`within` split by kind: the starting state, survival, growth, environment and fecundity."""
+        parts = self._luck_by_state @ self._calculus.N(self._start)
+        return series([self._from_start, *parts], "luck", kind=["start", *luck.KINDS])
+
+    def luck_by_age(self, ages: int | None = None) -> DataArray:
+        """`luck` by the age at which it falls, from 0. The last row holds that age and all later ones."""
+        by_state = self._luck_by_state
+        rows = [[0.0, *(alive * (by_state @ shares))] for alive, shares in follow(self._calculus, self._start, ages)]
+        table = np.array(rows)
+        table[0, 0] = self._from_start
+        table[-1] += np.maximum(self.luck.values - table.sum(axis=0), 0)
+        return series(table, "luck", age=np.arange(len(table)), kind=["start", *luck.KINDS])
+
+
+def variance_components(
+    model: Model, outcome: Any, by: str | Sequence[str] | None = None, start: Any = None
+) -> VarianceComponents:
+    """Split the variance of an outcome into luck, within groups, and heterogeneity, between them.
+
+    Parameters
+    ----------
+    outcome
+        "longevity", "lifetime_reproduction", or a `Reward` or a list of them.
+    by
+        The axis, or axes, whose value at the start defines the groups. Individuals may change group
+        later. The default is all axes.
+    start
+        As for `longevity`.
+    """
+    space = core_of(model).space
+    names = tuple(space.axes) if by is None else axis_names(space, by, "by")
+    result = VarianceComponents._of(model, as_payment(outcome), start, names)
+    return result._settled("within", "between", "icc")

@@ -1,0 +1,72 @@
+"""Cohort and period results by starting environment (Caswell 2009)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import scipy.sparse as sp
+
+from bigdemog.analyses.life_course.components import VarianceComponents
+from bigdemog.analyses.life_course.rewards import as_payment
+from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.result import Result, fact
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.display import Rows
+from bigdemog.errors import InputError
+from bigdemog.model.model import Model, core_of
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+class ByEnvironment(Result):
+    """An outcome for each starting environment, from `by_environment`."""
+
+    def __init__(self, cohort: VarianceComponents, period: VarianceComponents) -> None:
+        super().__init__(cohort._calculus)
+        self._cohort, self._period = cohort, period
+
+    @fact
+    def cohort_mean(self) -> DataArray:
+        """The mean for a cohort that lives through the environments as they come."""
+        return self._cohort.mean_by_group
+
+    @fact
+    def cohort_variance(self) -> DataArray:
+        """Its variance."""
+        return self._cohort.variance_by_group
+
+    @fact
+    def period_mean(self) -> DataArray:
+        """The mean if the starting environment lasted for ever."""
+        return self._period.mean_by_group
+
+    @fact
+    def period_variance(self) -> DataArray:
+        """Its variance."""
+        return self._period.variance_by_group
+
+    def _shown(self) -> tuple[str, Rows]:
+        columns = {name: getattr(self, name).to_series() for name in self._fields()}
+        rows = [
+            (str(label), *(f"{column.iloc[row]:.7g}" for column in columns.values()))
+            for row, label in enumerate(columns["cohort_mean"].index)
+        ]
+        return type(self).__name__, [(", ".join(map(str, self.cohort_mean.dims)), *columns), *rows]
+
+
+def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironment:
+    """The mean and variance of an outcome for each starting environment: cohort results, and period ones beside them.
+
+    `outcome` is as for `variance_components`. Every environment gets the same start on the other
+    axes, which is the marginal of `start`, as for `longevity`.
+    """
+    space = core_of(model).space
+    if not space.environments:
+        raise InputError("the model has no Environment axis. Add one, or use variance_components with `by`.")
+    names = tuple(space.environments)
+    payment, axes = as_payment(outcome), tuple(map(space.index, names))
+    marginal = Start(space, start)(Calculus(core_of(model))).reshape(space.shape).sum(axis=axes, keepdims=True)
+    even = space.to_user(space.vector(marginal))
+    frozen = model.with_environment(**{name: sp.eye_array(axis.size) for name, axis in space.environments.items()})
+    return ByEnvironment(*(VarianceComponents._of(each, payment, even, names) for each in (model, frozen)))

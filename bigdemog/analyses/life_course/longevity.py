@@ -1,0 +1,54 @@
+"""Longevity: the number of steps begun alive, so the first step counts as 1 (Caswell 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdemog.analyses.life_course.cohort import follow
+from bigdemog.analyses.life_course.moments import Total
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import per_state, series
+from bigdemog.model.model import Model
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+class OnePerStep(Payment):
+    name = key = "longevity"
+
+    def parts(self, calculus: Calculus) -> Sequence[Part]:
+        return [lambda order: ByFate.constant(1.0)]
+
+
+class Longevity(Total):
+    """The length of life, from `longevity`."""
+
+    @per_state
+    def visits(self) -> Value:
+        """The mean number of steps that a member of the cohort spends in each state."""
+        return self._calculus.lives.visits(self._calculus.N(self._start))
+
+    def distribution(self, up_to: int | None = None) -> DataArray:
+        """The chance of each length of life from 1 to `up_to`; by default, until under 1e-12 of the cohort is left."""
+        dying = np.maximum(1 - self._calculus.survival(), 0) * ~self._calculus.lives.immortal
+        chances = [alive * (shares @ dying) for alive, shares in follow(self._calculus, self._start, up_to)]
+        return series(chances, "probability", longevity=np.arange(1, len(chances) + 1))
+
+
+def longevity(model: Model, start: Any = None) -> Longevity:
+    """The length of life: its moments, for a cohort and by starting state, and its distribution.
+
+    Parameters
+    ----------
+    start
+        Where the cohort starts: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population or, where there are
+        none, the first state in the stationary environment. An axis left out of a dict keeps the
+        default's marginal.
+    """
+    return Longevity._of(model, OnePerStep(), start)

@@ -1,0 +1,198 @@
+"""The moments of a reward that adds up over a life (van Daalen & Caswell 2020).
+
+With R the reward of one step and ρₖ the k-th moment of the total from each state,
+ρₖ = N′ [E Rᵏ + Σ C(k, j) E(Rʲ ρₖ₋ⱼ(next state))], summed over j = 1 … k − 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from math import comb
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from bigdemog.analyses.life_course.causes import cause_shares
+from bigdemog.analyses.life_course.step_rewards import Payment
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, series
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.arrays import Array
+from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import plain, zeroed
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+#: A variance this small beside the second moment is what rounding leaves of zero.
+NO_VARIANCE = 1e-12
+_SUBTRACT = "If all get a large fixed reward, leave it out."
+
+
+class Moments:
+    """Raw moments of the total by starting state, each found when it is first needed."""
+
+    def __init__(self, calculus: Calculus, payment: Payment) -> None:
+        self._calculus, self.payment = calculus, payment
+        self.step = payment.step(calculus)
+        self._found: dict[int, Value] = calculus.shared(("moments", payment.key), dict) if payment.key else {}
+        # A run with derivatives need not solve again for the values.
+        self._values: dict[int, Array] = calculus.core.shared(("moments", payment.key), dict) if payment.key else {}
+
+    def __getitem__(self, order: int) -> Value:
+        if order not in self._found:
+            calculus = self._calculus
+            if (highest := self.step(order)) is None:
+                raise Undefined(f"{self.payment.name} has no skewness, since the third moment of a step is not known.")
+            b = highest.expected(calculus)
+            for j in range(1, order):
+                lower = self.step(j)
+                assert lower is not None
+                b = b + comb(order, j) * lower.among_survivors(calculus, self[order - j])
+            self._found[order] = calculus.N(b, transposed=True, known=self._values.get(order))
+        return self._found[order]
+
+    def _in_immortal_states(self, order: int) -> Array:
+        immortal = self._calculus.lives.immortal
+        if not immortal.any():
+            return immortal
+        step = self.step(order)
+        assert step is not None
+        return np.asarray(plain(step.among_survivors(self._calculus)) * immortal)
+
+    @cached_property
+    def _paying(self) -> Array:
+        return self._in_immortal_states(2) > 0
+
+    @cached_property
+    def endless(self) -> Array:
+        """A mask of the states from which the total can grow without end."""
+        return self._calculus.lives.endless(self._paying)
+
+    @property
+    def limit(self) -> float:
+        """What the total comes to from those states: infinity, unless rewards can be lost as well as gained."""
+        return np.inf if (self._in_immortal_states(1)[self._paying] > 0).all() else np.nan
+
+    @property
+    def why_endless(self) -> str:
+        what = "is infinite" if self.limit == np.inf else "has no limit"
+        return f"{self.payment.name} {what}: {self._calculus.lives.why_endless(self._paying)}."
+
+    def require_finite(self, start: Value, instead: float | None = None) -> None:
+        if self.endless.any() and (start > 0)[self.endless].any():
+            raise Undefined(self.why_endless, self.limit if instead is None else instead)
+
+    def by_state(self, values: Value) -> Value:
+        if self.endless.any():
+            raise Undefined(self.why_endless, np.where(self.endless, self.limit, values))
+        return values
+
+
+def variance(first: Value, second: Value) -> Value:
+    """The variance from raw moments, never negative."""
+    difference = second - first**2
+    return zeroed(difference, plain(difference) <= NO_VARIANCE * plain(second))
+
+
+def _skewness_is_lost(first: Value, second: Value) -> Any:
+    """Whether the rounding error of the third moment is over 1e-4 of the skewness, or of 1."""
+    spread = variance(plain(first), plain(second))
+    return 1e-15 * np.abs(plain(first)) ** 3 > 1e-4 * np.maximum(spread**1.5, spread * (spread < 1))
+
+
+def skewness(first: Value, second: Value, third: Value) -> Value:
+    return (third - 3 * first * second + 2 * first**3) / variance(first, second) ** 1.5
+
+
+class Outcome(Result):
+    """A total over a life, for a cohort."""
+
+    def __init__(self, calculus: Calculus, payment: Payment, start: Start, *more: Any) -> None:
+        super().__init__(calculus, payment, start, *more)
+        self._moments, self._given_start = Moments(calculus, payment), start
+
+    @classmethod
+    def _of(cls, model: Model, payment: Payment, start: Any, *more: Any) -> Self:
+        """The result, with its mean and variance computed and with warnings of what distorts them."""
+        core = core_of(model)
+        given = Start(core.space, start)
+        require_probabilities(core)
+        result = cls(Calculus(core), payment, given, *more)._settled("mean", "variance")
+        if (evicted := core.evicted(offspring=False)) is not None:
+            warn_of_eviction(core, evicted * result._calculus.N(result._start), "the cohort")
+        return result
+
+    @cached_property
+    def _start(self) -> Value:
+        return self._given_start(self._calculus)
+
+    def _mixed(self, orders: int, instead: float | None = None) -> list[Value]:
+        """Raw moments for the cohort. Mixing these puts the spread of the means into the variance."""
+        self._moments.require_finite(self._start, instead)
+        return [self._start @ self._moments[order] for order in range(1, orders + 1)]
+
+    @scalar
+    def mean(self) -> Value:
+        """The mean for the cohort."""
+        return self._mixed(1)[0]
+
+    @scalar
+    def variance(self) -> Value:
+        """The variance for the cohort, including that among its starting states."""
+        found = variance(*self._mixed(2))
+        if found == 0 and self._moments.payment.may_be_offset and self._mixed(1)[0] != 0:
+            self._warn_once(f"the variance is 0, or under {NO_VARIANCE:g} of the squared mean. {_SUBTRACT}")
+        return found
+
+
+class Total(Outcome):
+    """The moments of a total over a life, for a cohort and by starting state."""
+
+    @scalar
+    def skewness(self) -> Value:
+        """The third central moment over the variance to the power 3/2."""
+        first, second = self._mixed(2, np.nan)
+        if variance(first, second) == 0:
+            raise Undefined(f"{self._moments.payment.name} has no variance, and so no skewness.")
+        if _skewness_is_lost(first, second):
+            raise Undefined(f"the skewness is lost in rounding, since the spread is tiny beside the mean. {_SUBTRACT}")
+        return skewness(*self._mixed(3))
+
+    @per_state
+    def by_state(self) -> Value:
+        """The mean from each starting state."""
+        return self._moments.by_state(self._moments[1])
+
+    @per_state
+    def variance_by_state(self) -> Value:
+        """The variance from each starting state."""
+        return self._moments.by_state(variance(self._moments[1], self._moments[2]))
+
+    @per_state
+    def skewness_by_state(self) -> Value:
+        """The skewness from each starting state; NaN, with a warning, where there is no variance."""
+        moments, space = self._moments, self._calculus.space
+        fixed = ((variance(moments[1], moments[2]) == 0) | _skewness_is_lost(moments[1], moments[2])) & ~moments.endless
+        with np.errstate(all="ignore"):
+            values = np.where(fixed | moments.endless, np.nan, skewness(moments[1], moments[2], moments[3]))
+        if fixed.any():
+            where = f"{space.count(fixed)}, first at {space.state(fixed.argmax())}"
+            raise Undefined(
+                f"{moments.payment.name} has no variance, or too little for a skewness, in {where}.", values
+            )
+        if moments.endless.any():
+            raise Undefined(moments.why_endless, values)
+        return values
+
+    def death_by_cause(self, causes: Mapping[str, Any]) -> DataArray:
+        """The chance that a member of the cohort dies of each cause.
+
+        `causes` is a dict from each cause to its share of the deaths, or its hazard, given as a rate is.
+        """
+        calculus = self._calculus
+        deaths = calculus.N(self._start) * (1 - calculus.survival()) * ~calculus.lives.immortal
+        shares = cause_shares(calculus, causes)
+        return series([np.sum(deaths * share) for share in shares.values()], "probability", cause=list(shares))

@@ -1,0 +1,107 @@
+"""First passage to a set of states, and maturity as the first passage to a state that breeds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.life_course.moments import variance
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar
+from bigdemog.analyses.machinery.start import Start
+from bigdemog.arrays import Array, divided
+from bigdemog.derivatives.differences import THRESHOLD
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.states.sets import names_in, state_mask
+from bigdemog.operators import graph
+from bigdemog.tracing.traced import zeroed
+
+
+class FirstPassage(Result):
+    """The first arrival in a set of states. Age counts the starting step as 1, and is given arrival."""
+
+    def __init__(self, calculus: Calculus, targets: Array, start: Start, goal: str, names: Sequence[str]) -> None:
+        super().__init__(calculus, targets, start, goal, names)
+        calculus.rough_in(names, THRESHOLD)
+        self._targets, self._given_start, self._goal = targets, start, goal
+
+    @cached_property
+    def _start(self) -> Value:
+        return self._given_start(self._calculus)
+
+    @cached_property
+    def _can_arrive(self) -> Array:
+        return graph.reaching(self._calculus.core.U, self._targets)
+
+    @cached_property
+    def _N(self) -> Callable[[Value], Value]:
+        """N′ for the chain that stops on arrival, or once it can neither arrive nor die."""
+        solve = self._calculus.solver(1.0 * ~(self._targets | (self._calculus.lives.immortal & ~self._can_arrive)))
+        return lambda b: solve(b, True)
+
+    @cached_property
+    def _chance(self) -> Value:
+        chance = self._N(self._targets.astype(float))
+        # Rounding must not turn an impossible arrival into a very unlikely one.
+        return zeroed(chance, ~self._can_arrive)
+
+    @cached_property
+    def _ages(self) -> Value:
+        return self._N(self._chance)
+
+    def _given_arrival(self, values: Value) -> Value:
+        chance = self._start @ self._chance
+        if not chance > 0:
+            raise Undefined(f"the cohort cannot {self._goal}, so it has no age of doing so.")
+        return self._start @ values / chance
+
+    @scalar
+    def probability(self) -> Value:
+        """The chance that a member of the cohort arrives before it dies."""
+        return self._start @ self._chance
+
+    @scalar
+    def mean_age(self) -> Value:
+        """The mean age on arrival."""
+        return self._given_arrival(self._ages)
+
+    @scalar
+    def age_variance(self) -> Value:
+        """The variance of the age on arrival."""
+        return variance(self._given_arrival(self._ages), self._given_arrival(2 * self._N(self._ages) - self._ages))
+
+    @per_state
+    def probability_by_state(self) -> Value:
+        """The chance of arriving from each starting state."""
+        return self._chance
+
+    @per_state
+    def mean_age_by_state(self) -> Value:
+        """The mean age on arrival from each starting state; NaN, with a warning, where there is no arrival."""
+        ages, never, space = divided(self._ages, self._chance), ~(self._chance > 0), self._calculus.space
+        if never.any():
+            where = f"{space.count(never)}, first at {space.state(never.argmax())}"
+            raise Undefined(f"an individual cannot {self._goal} from {where}.", np.where(never, np.nan, ages))
+        return ages
+
+
+def _passage(model: Model, targets: Array, start: Any, goal: str, names: Sequence[str] = ()) -> FirstPassage:
+    core = core_of(model)
+    require_probabilities(core)
+    return FirstPassage(Calculus(core), targets, Start(core.space, start), goal, names)._settled(
+        "probability", "mean_age"
+    )
+
+
+def first_passage(model: Model, states: Any, start: Any = None) -> FirstPassage:
+    """The chance of ever reaching a set of states, and the age of first doing so. Arguments are as for `visits`."""
+    return _passage(model, state_mask(core_of(model).scope, states), start, "reach those states", names_in(states))
+
+
+def maturity(model: Model, start: Any = None) -> FirstPassage:
+    """The chance and age of first reaching a state with any fecundity. `start` is as for `longevity`."""
+    return _passage(model, core_of(model).F.column_sums > 0, start, "mature")

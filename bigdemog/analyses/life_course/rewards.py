@@ -1,0 +1,153 @@
+"""Markov chains with rewards: any quantity that adds up over a life (van Daalen & Caswell 2020)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigdemog.analyses.life_course.causes import cause_shares
+from bigdemog.analyses.life_course.longevity import OnePerStep
+from bigdemog.analyses.life_course.moments import Total
+from bigdemog.analyses.life_course.reproduction import OffspringPerStep
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment, Term
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.errors import InputError, unknown
+from bigdemog.immutable import Immutable
+from bigdemog.model.built.projection import in_engine_order, sparse_matrix
+from bigdemog.model.inputs import brief
+from bigdemog.model.model import Model
+from bigdemog.model.states.quantities import Quantity
+from bigdemog.model.states.sets import state_mask
+from bigdemog.tracing.traced import plain
+
+OCCASIONS = ("step", "survival", "death", "transition")
+OUTCOMES = {"longevity": OnePerStep, "lifetime_reproduction": OffspringPerStep}
+_ORDINALS = ("first", "second", "third")
+
+
+class Reward(Immutable):
+    """Something gained in a step, given by its raw moments E R, E R² and E R³.
+
+    Parameters
+    ----------
+    first, second, third
+        Each may vary with the state that the step begins in, as a rate does. With `first` alone the
+        reward is fixed. Without `third` there is no skewness.
+    on
+        When it is paid: on each "step" begun alive, on "survival" of the step, on "death", or on each
+        "transition" among living states, for which the moments are matrices like U.
+    to
+        With "survival", pay only on arrival in this set of states.
+    causes
+        With "death", a dict from each cause to its share of the deaths, or its hazard. A moment may
+        then be a dict by cause, and causes that it leaves out pay nothing.
+    """
+
+    def __init__(
+        self,
+        first: Any,
+        second: Any = None,
+        third: Any = None,
+        *,
+        on: str = "step",
+        to: Any = None,
+        causes: Mapping[str, Any] | None = None,
+    ) -> None:
+        if on not in OCCASIONS:
+            raise unknown("occasion for a reward", on, OCCASIONS)
+        if first is None or (second is None and third is not None):
+            raise InputError("a reward's moments have a gap. Give the first, then the second, then the third.")
+        if (to is not None and on != "survival") or (causes is not None and on != "death"):
+            raise InputError('`to` goes with on="survival", and `causes` with on="death". Set `on` to match.')
+        self.on, self._to, self._causes = on, to, causes
+        given = zip(_ORDINALS, (first, second, third), strict=True)
+        self._moments = [self._parsed(each, f"the reward's {name} moment") for name, each in given if each is not None]
+
+    def _parsed(self, moment: Any, name: str) -> Any:
+        if self.on == "transition":
+            return sparse_matrix(moment, name)
+        if not isinstance(moment, Mapping):
+            return Quantity(moment, name)
+        for cause in moment:
+            if cause not in (self._causes or ()):
+                raise unknown("cause of death", cause, self._causes or ())
+        return {cause: Quantity(each, f"{name} for {cause}") for cause, each in moment.items()}
+
+    def __repr__(self) -> str:
+        return f"Reward({', '.join(map(brief, self._moments))}, on={self.on!r})"
+
+    def _values(self, calculus: Calculus, cause: str | None) -> list[Value]:
+        """The moments in numbers, checked, with those of a fixed reward filled in."""
+        space = calculus.space
+        if self.on == "transition":
+            values = [in_engine_order(matrix, space, "a reward's matrix") for matrix in self._moments]
+        else:
+            given = [each.get(cause) if isinstance(each, dict) else each for each in self._moments]
+            values = [0.0 if each is None else calculus.quantity(each) for each in given]
+        if len(values) == 1:
+            return [values[0], values[0] * values[0], values[0] * values[0] * values[0]]
+        shortfall = plain(values[0] * values[0] * (1 - 1e-9) - values[1])
+        worst = shortfall.max(axis=0).toarray() if sp.issparse(shortfall) else np.broadcast_to(shortfall, space.size)
+        if worst.max() > 0:
+            raise InputError(
+                f"the reward's second moment is below the square of its first at {space.state(worst.argmax())}. "
+                "Give raw moments: the second is the variance plus the square of the mean."
+            )
+        return values
+
+    def _part(self, calculus: Calculus) -> Part:
+        shares = {None: 1.0} if self._causes is None else cause_shares(calculus, self._causes)
+        values = {cause: self._values(calculus, cause) for cause in shares}
+        arrival = None if self._to is None else state_mask(calculus.core.scope, self._to, "to").astype(float)
+
+        def moment(order: int) -> ByFate | None:
+            if any(order > len(each) for each in values.values()):
+                return None
+            if self.on == "transition":
+                return ByFate([Term(1.0, matrix=values[None][order - 1])], 0.0)
+            value = sum(share * values[cause][order - 1] for cause, share in shares.items())
+            if self.on == "step":
+                return ByFate.constant(value)
+            return ByFate([], value) if self.on == "death" else ByFate([Term(value, arrival)], 0.0)
+
+        return moment
+
+
+class Rewards(Payment):
+    name, may_be_offset = "the reward", True
+
+    def __init__(self, given: Any) -> None:
+        self._rewards = list(given) if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(reward, Reward) for reward in self._rewards):
+            raise InputError(f"the reward is {brief(given)}. Give a Reward, such as Reward(1), or a list of them.")
+        if sum(reward._causes is not None for reward in self._rewards) > 1:
+            raise InputError(
+                "several rewards name causes of death. Put all causes in one, so that they exclude each other."
+            )
+
+    def parts(self, calculus: Calculus) -> Sequence[Part]:
+        return [reward._part(calculus) for reward in self._rewards]
+
+
+def as_payment(outcome: Any) -> Payment:
+    """The payment of an outcome that is named, or given as rewards."""
+    if not isinstance(outcome, str):
+        return Rewards(outcome)
+    if outcome not in OUTCOMES:
+        raise unknown("outcome", outcome, OUTCOMES)
+    return OUTCOMES[outcome]()
+
+
+class LifetimeReward(Total):
+    """A total over a life, from `lifetime_reward`."""
+
+
+def lifetime_reward(model: Model, reward: Reward | Sequence[Reward], start: Any = None) -> LifetimeReward:
+    """The moments of a reward added up over a life, for a cohort and by starting state.
+
+    Rewards in a list add up, and are independent once the transition is known. `start` is as for `longevity`.
+    """
+    return LifetimeReward._of(model, Rewards(reward), start)

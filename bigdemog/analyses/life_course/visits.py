@@ -1,0 +1,99 @@
+"""The fundamental matrix N = (I − U)⁻¹, and the visits to a set of states (Caswell 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdemog import memory
+from bigdemog.analyses.life_course.moments import Total
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
+from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.differentiation import differentiate
+from bigdemog.analyses.machinery.jacobian import Jacobian
+from bigdemog.analyses.machinery.start import weights_by_state
+from bigdemog.arrays import Array
+from bigdemog.derivatives.differences import THRESHOLD
+from bigdemog.errors import InputError
+from bigdemog.model.built.projection import StateOperator
+from bigdemog.model.model import Model, core_of
+from bigdemog.model.states.sets import names_in, state_mask
+
+
+class FundamentalMatrix(StateOperator):
+    """N as a `LinearOperator`: entry (i, j) is the mean number of visits to i from j, the start included."""
+
+    def __init__(self, calculus: Calculus) -> None:
+        super().__init__(calculus.core, "N")
+        self._calculus = calculus
+
+    def _act(self, x: Array, transposed: bool) -> Array:
+        return np.asarray(self._calculus.N(x, transposed))
+
+    def sensitivity(self, x: Any = None) -> Jacobian:
+        """The Jacobian of N x, the visits from the numbers x by state; by default of all of N, if that fits."""
+        space = self._calculus.space
+        if x is None:
+            memory.require(60.0 * space.size**2, "the Jacobian of all of N", "Give one vector x.")
+            order = space.to_user(np.arange(space.size)).ravel()
+
+            def formula(calculus: Calculus) -> Any:
+                return np.stack([calculus.N(np.eye(1, space.size, row)[0], transposed=True)[order] for row in order])
+        else:
+            numbers = weights_by_state(space, x, "x")
+
+            def formula(calculus: Calculus) -> Any:
+                return space.to_user(calculus.N(numbers))
+
+        found: Jacobian = differentiate(self._calculus, formula, "N")
+        return found
+
+    def variances(self) -> Array:
+        """The dense matrix of the variances of those visits, (2 diag(N) − I) N − N∘N, if it fits in memory."""
+        memory.require(
+            24.0 * self.shape[0] ** 2, "the dense variances of N", "Use visits() for the states of interest."
+        )
+        N = self.toarray()
+        return np.asarray(np.maximum((2 * N.diagonal()[:, None] - 1 - N) * N, 0))
+
+
+def fundamental_matrix(model: Model) -> FundamentalMatrix:
+    """N = (I − U)⁻¹ as an operator that solves when it is applied. `.toarray()` forms it, if it fits."""
+    calculus = Calculus(core_of(model))
+    require_probabilities(calculus.core)
+    if (immortal := calculus.lives.immortal).any():
+        raise InputError(
+            f"N is infinite: {calculus.lives.why_endless(immortal)}. Give that state some mortality, or use visits()."
+        )
+    return FundamentalMatrix(calculus)
+
+
+class _OnePerVisit(Payment):
+    name = "the number of visits"
+
+    def __init__(self, mask: Array, names: Sequence[str]) -> None:
+        self._mask, self._names = mask.astype(float), names
+
+    def parts(self, calculus: Calculus) -> Sequence[Part]:
+        calculus.rough_in(self._names, THRESHOLD)
+        return [lambda order: ByFate.constant(self._mask)]
+
+
+class Visits(Total):
+    """The steps spent in a set of states, from `visits`."""
+
+
+def visits(model: Model, states: Any, start: Any = None) -> Visits:
+    """The number of steps begun in a set of states over a life: its moments, for a cohort and by starting state.
+
+    Parameters
+    ----------
+    states
+        A dict from axis to a label, a list of labels or a slice of values; or a condition such as "size > 5".
+    start
+        As for `longevity`.
+    """
+    return Visits._of(model, _OnePerVisit(state_mask(core_of(model).scope, states), names_in(states)), start)

@@ -1,0 +1,39 @@
+"""Run a formula with its adjoint, and hand back the kind of derivative that suits its value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bigdemog.analyses.machinery.adjoint import Adjoint
+from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.jacobian import Jacobian
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.arrays import Array
+from bigdemog.derivatives.gradient import Gradient
+from bigdemog.errors import quietly, warn
+from bigdemog.tracing.traced import Traced, plain
+
+
+def differentiate(
+    calculus: Calculus,
+    formula: Callable[[Calculus], Value],
+    name: str,
+    proportional: bool = False,
+    label: Callable[[Array], Any] = np.asarray,
+) -> Any:
+    """A `Sensitivity` if the formula gives a number, and a `Jacobian` if it gives an array."""
+    core, adjoint = calculus.core, Adjoint(calculus.core, calculus.use_arpack)
+    with quietly():
+        value = formula(adjoint)
+    if adjoint.met_immortals:
+        warn(
+            f"{adjoint.lives.why_endless(adjoint.lives.immortal)}, so derivatives with respect to the rates of such "
+            "states may not exist. Those for other states hold."
+        )
+    if np.ndim(value):
+        return Jacobian(core, value, name, proportional, label, adjoint.rough)
+    sources = value.node.backward(np.ones(())) if isinstance(value, Traced) else []
+    return Sensitivity(Gradient(core, sources, adjoint.rough), name, float(plain(value)), proportional)

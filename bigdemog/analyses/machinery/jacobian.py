@@ -1,0 +1,186 @@
+"""The derivatives of an array of results, as linear operators that work in both directions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import astuple
+from functools import cached_property, partial
+from math import prod
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from bigdemog import memory
+from bigdemog.analyses.machinery.sensitivity import Sensitivity, hazards
+from bigdemog.arrays import Array
+from bigdemog.derivatives.gradient import Gradient, change_in
+from bigdemog.derivatives.kernels import Direction
+from bigdemog.errors import InputError, quietly
+from bigdemog.immutable import Immutable
+from bigdemog.model.built.core import Core
+from bigdemog.model.built.projection import in_engine_order
+from bigdemog.model.fluctuations import Element
+from bigdemog.model.inputs import brief, finite_array
+from bigdemog.tracing.traced import Traced, plain
+
+
+def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
+    """A checked direction from the user's `parameters`, `mortality`, `fecundity`, `U` and `F`."""
+    space, values = core.space, core.scope.parameters
+    given = {} if changes["parameters"] is None else changes["parameters"]
+    if not hasattr(given, "items"):
+        raise InputError(f"parameters is {brief(given)}. Give a dict from name to change.")
+    parameters: dict[str, Array] = {}
+    for text, change in given.items():
+        name, index = (text, ()) if text in values else astuple(Element.parse(text, values))
+        total, change = (
+            parameters.setdefault(name, np.zeros(np.shape(values[name]))),
+            finite_array(change, f"the change in {text}"),
+        )
+        if change.shape not in ((), total[index].shape):
+            raise InputError(f"the change in {text} has shape {change.shape}. Give {total[index].shape}.")
+        total[index] += change
+    by_state = {name: changes[name] for name in ("mortality", "fecundity") if changes[name] is not None}
+    vectors = {name: finite_array(space.vector(space.grid(each, name)), name) for name, each in by_state.items()}
+    matrices = {
+        name: in_engine_order(changes[name], space, f"the change in {name}")
+        for name in "UF"
+        if changes[name] is not None
+    }
+    return Direction(parameters, **vectors, **matrices)
+
+
+class _Block(LinearOperator):  # type: ignore[misc]
+    """The Jacobian for one kind of input, on flattened arrays."""
+
+    def __init__(self, shape: tuple[int, int], push: Callable[[Array], Any], pull: Callable[[Array], Any]) -> None:
+        super().__init__(float, shape)
+        self._push, self._pull = push, pull
+
+    def _matvec(self, x: Array) -> Array:
+        return np.ravel(self._push(np.ravel(x)))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return np.ravel(self._pull(np.ravel(y)))
+
+    def toarray(self) -> Array:
+        """The dense matrix, if it fits in memory."""
+        memory.require(24.0 * prod(self.shape), f"a dense Jacobian of shape {self.shape}", "Use it as an operator.")
+        rows, columns = self.shape
+        return np.asarray(self @ np.eye(columns) if columns <= rows else (self.T @ np.eye(rows)).T)
+
+
+class Jacobian(Immutable):
+    """How an array y changes with the inputs x; or, as an elasticity, how ln y changes with ln x."""
+
+    def __init__(
+        self, core: Core, y: Any, name: str, proportional: bool, label: Callable[[Array], Any], rough: Mapping[str, str]
+    ) -> None:
+        self._marked = rough
+        self._core, self._name, self._proportional, self._label = core, name, proportional, label
+        self._node, self._y = y.node if isinstance(y, Traced) else None, np.asarray(plain(y))
+        # An entry of y that is 0 has no proportional change, and is given none.
+        self._scale = (self._y != 0) / np.where(self._y != 0, self._y, 1.0) if proportional else 1.0
+
+    def __repr__(self) -> str:
+        return f"Jacobian of {self._name}, of shape {self._y.shape}: parameters, mortality, fecundity, U, F"
+
+    def _times_inputs(self, along: Direction) -> Direction:
+        core = self._core
+
+        def times(change: Any, of: Callable[[], Any]) -> Any:
+            return None if change is None else change * of()
+
+        return Direction(
+            {name: change * core.scope.parameters[name] for name, change in along.parameters.items()},
+            times(along.mortality, lambda: hazards(core.U.column_sums)),
+            times(along.fecundity, lambda: core.F.column_sums),
+            times(along.U, core.U.assemble),
+            times(along.F, core.F.assemble),
+        )
+
+    def _forward(self, **changes: Any) -> Array:
+        along = direction(self._core, dict.fromkeys(("parameters", "mortality", "fecundity", "U", "F")) | changes)
+        self._require_smooth(along.parameters)
+        along = self._times_inputs(along) if self._proportional else along
+        found = self._node.forward(partial(change_in, self._core, along)) if self._node else None
+        return np.zeros(self._y.shape) if found is None else np.asarray(found * self._scale)
+
+    @cached_property
+    def _rough(self) -> dict[str, str]:
+        return self.weighted(np.cos(np.arange(self._y.size)))._raw_parameters[1]
+
+    def _require_smooth(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name in self._rough:
+                raise InputError(f"there is no derivative with respect to {name}, since {self._rough[name]}.")
+
+    def along(
+        self, *, parameters: Any = None, mortality: Any = None, fecundity: Any = None, U: Any = None, F: Any = None
+    ) -> Any:
+        """The change in y for a change in the inputs. U and F may be sparse, so this serves at any size."""
+        return self._label(self._forward(parameters=parameters, mortality=mortality, fecundity=fecundity, U=U, F=F))
+
+    def weighted(self, weights: Any) -> Sensitivity:
+        """The sensitivity of the sum of y under some weights; for an elasticity, of the sum of ln y."""
+        labelled = self._label(self._y)
+        if hasattr(weights, "dims") and hasattr(labelled, "dims"):
+            try:
+                weights = (weights.reindex_like(labelled) + 0 * labelled).transpose(*labelled.dims)
+            except ValueError:
+                raise InputError(
+                    f"the weights do not match the dimensions {dict(labelled.sizes)}. Label them alike."
+                ) from None
+        given = finite_array(weights, "the weights")
+        if given.size != self._y.size or (given.ndim > 1 and given.shape != self._y.shape):
+            raise InputError(f"the weights have shape {given.shape}. Give one for each entry of {self._y.shape}.")
+        given = given.reshape(self._y.shape)
+        gradient = Gradient(self._core, self._node.backward(given * self._scale) if self._node else [], self._marked)
+        value = 1.0 if self._proportional else float(np.sum(given * self._y))
+        return Sensitivity(gradient, f"a weighted sum of {self._name}", value, self._proportional)
+
+    def _block(self, name: str, shape: tuple[int, ...]) -> _Block:
+        def pull(weights: Array) -> Array:
+            return np.asarray(getattr(self.weighted(weights), name))
+
+        return _Block((self._y.size, prod(shape)), lambda x: self._forward(**{name: x.reshape(shape)}), pull)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, LinearOperator]:
+        """An operator for each parameter, with one column for each of its numbers."""
+
+        def block(name: str, shape: tuple[int, ...]) -> _Block:
+            def pull(weights: Array) -> Any:
+                self._require_smooth([name])
+                with quietly():
+                    return self.weighted(weights).parameters[name]
+
+            return _Block(
+                (self._y.size, prod(shape)), lambda x: self._forward(parameters={name: x.reshape(shape)}), pull
+            )
+
+        return MappingProxyType(
+            {name: block(name, np.shape(each)) for name, each in self._core.scope.parameters.items()}
+        )
+
+    @cached_property
+    def mortality(self) -> LinearOperator:
+        """One column for each state's hazard."""
+        return self._block("mortality", self._core.space.user_shape)
+
+    @cached_property
+    def fecundity(self) -> LinearOperator:
+        """One column for each state's fecundity."""
+        return self._block("fecundity", self._core.space.user_shape)
+
+    @cached_property
+    def U(self) -> LinearOperator:
+        """One column for each entry of U, row by row. For large models use `along` and `weighted`."""
+        return self._block("U", (self._core.space.size,) * 2)
+
+    @cached_property
+    def F(self) -> LinearOperator:
+        """The same for F."""
+        return self._block("F", (self._core.space.size,) * 2)

@@ -1,0 +1,27 @@
+"""The published models that ship with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bigdemog.errors import unknown
+
+if TYPE_CHECKING:
+    from bigdemog.model.model import Model
+
+
+def files() -> dict[str, Path]:
+    """Each gallery model's file by name: inside the package if installed, beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    folder = package / "gallery" if (package / "gallery").is_dir() else package.parent / "kernels"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def example(name: str) -> Model:
+    """A model from the gallery, such as "soay_sheep". An unknown name lists them all."""
+    from bigdemog.files.models.model_file import load
+
+    if not isinstance(name, str) or name not in files():
+        raise unknown("gallery model", name, files())
+    return load(files()[name])

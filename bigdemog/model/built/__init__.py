@@ -1,0 +1,1 @@
+"""A model in numbers: its steps, pathways and operators."""

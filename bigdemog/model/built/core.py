@@ -1,0 +1,143 @@
+"""A model in numbers: its operators, and the factorisations and eigenvectors that analyses share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bigdemog import memory
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, warn
+from bigdemog.model.built.dynamics import Dynamics
+from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.steps import estimate_bytes
+from bigdemog.model.fluctuations import Fluctuations
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.moves.densities import TOO_WIDE
+from bigdemog.model.offspring import Offspring
+from bigdemog.model.states.quantities import Scope
+from bigdemog.operators.operator import Operator
+from bigdemog.solvers.solves.resolvent import Resolvent
+
+T = TypeVar("T")
+
+#: Survival may pass 1 by the first amount unremarked, and by the second, as printed rates do, with a warning.
+ROUNDING_ERROR, PRINTING_ERROR = 1e-9, 0.01 + 1e-12
+# An analysis holds about this many vectors at once.
+_WORKING_VECTORS = 16
+_SAMPLE = 50_000
+
+
+def _named(role: str, kernels: Sequence[Kernel]) -> list[tuple[str, Kernel]]:
+    defaults = [role] if len(kernels) == 1 else [f"{role}[{place}]" for place in range(len(kernels))]
+    return [(kernel._name or default, kernel) for default, kernel in zip(defaults, kernels, strict=True)]
+
+
+class Core:
+    def __init__(
+        self,
+        scope: Scope,
+        survival: Sequence[Kernel],
+        reproduction: Sequence[Kernel],
+        offspring: Offspring,
+        fluctuations: Fluctuations | None,
+        dynamics: Dynamics,
+        solver: str,
+    ) -> None:
+        self.scope, self.space, self.solver = scope, scope.space, solver
+        self.offspring, self.dynamics = offspring, dynamics
+        #: The rates that vary over years, and their covariance matrix.
+        self.fluctuating = fluctuations._located(scope) if fluctuations else []
+        self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
+        self.is_whole = any(kernel._is_whole for kernel in reproduction)
+        memory.reuse_freed_blocks()
+        # A kernel that is zero still has derivatives.
+        survival, reproduction = survival or [Kernel(0)], reproduction or [Kernel(0)]
+        self._refuse_if_too_large([*survival, *reproduction])
+        self.survival = [Pathway.of(kernel, scope, name, None) for name, kernel in _named("survival", survival)]
+        self.reproduction = [
+            Pathway.of(kernel, scope, name, (kernel._offspring or offspring)._inheriting(offspring))
+            for name, kernel in _named("reproduction", reproduction)
+        ]
+        #: The pathways of births by the step's survivors.
+        self.after_survival = [
+            each for each, kernel in zip(self.reproduction, reproduction, strict=True) if kernel._after_survival
+        ]
+        zero = Operator(self.space.shape, [])
+        self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
+        self.F = sum((pathway.operator for pathway in self.reproduction if pathway.operator.entries), zero)
+        self.A = self.U + self.F
+        self.resolvent = Resolvent(self.U, solver, self.space.names, self.F)
+        self._shared: dict[Any, Any] = {}
+        if self.U.column_grid.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
+            warn(self.excess_survival())
+
+    def require_split(self) -> None:
+        if self.is_whole:
+            raise InputError(
+                "this needs survival and reproduction apart, and the model has only their sum A. Give U and F, or say "
+                "which entries are fertility: `fertility` in Model.from_projection, or --fertility. "
+                "A sensitivity has its derivatives in `.A`."
+            )
+
+    def _refuse_if_too_large(self, kernels: list[Kernel]) -> None:
+        space = self.space
+        what, remedy = f"a model of {space.size:,} states", "Use fewer cells or classes."
+        needed = 8 * _WORKING_VECTORS * float(min(space.size, 10**300))
+        memory.require(needed, what, remedy)
+        if 16.0 * space.size * max(space.shape) * len(kernels) < memory.available() / 10:
+            return
+        per_axis = _SAMPLE ** (1 / len(space.shape))
+        stride = {name: max(1, int(axis.size // per_axis)) for name, axis in space.axes.items()}
+        sample = Scope(space, self.scope.parameters, stride)
+        for kernel in kernels:
+            try:
+                needed += estimate_bytes(kernel, sample)
+            except InputError:
+                # Building the kernel meets the same fault, and can name its state.
+                continue
+        memory.require(needed, what, remedy)
+
+    @property
+    def nbytes(self) -> int:
+        pathways = (*self.survival, *self.reproduction)
+        return sum(factor.nbytes for pathway in pathways for factor in pathway.product.factors)
+
+    @property
+    def too_coarse(self) -> set[str]:
+        """The axes with cells too wide for some density."""
+        steps = (step for pathway in (*self.survival, *self.reproduction) for step in pathway.steps)
+        return {step.axis for step in steps if step.axis and any(TOO_WIDE in each for each in step.built.concerns)}
+
+    def shared(self, key: Any, compute: Callable[[], T]) -> T:
+        """A value that is computed once for this model."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        result: T = self._shared[key]
+        return result
+
+    def environment_moves(self, axes: Collection[str]) -> Pathway:
+        """The pathway on which nothing happens but the moves of these environments."""
+
+        def build() -> Pathway:
+            whole = Pathway.of(Kernel(1), self.scope, "the environment", None)
+            return Pathway(self.scope, [step for step in whole.steps if step.axis in axes], whole.name, None)
+
+        return self.shared(("environment moves", frozenset(axes)), build)
+
+    def excess_survival(self) -> str:
+        """The message for columns of U that sum to more than 1."""
+        s = self.U.column_sums
+        return (
+            f"survival exceeds 1 in {self.space.count(s > 1 + ROUNDING_ERROR)}, most in the column of U for "
+            f"{self.space.state(s.argmax())} ({s.max():.10g}). Check the rates, move clonal offspring to "
+            "reproduction, or rescale: divide each such column by its sum."
+        )
+
+    def evicted(self, offspring: bool, corrected: bool = False) -> Array | None:
+        """The survivors, or offspring, lost over the edge of a mesh, per individual in each state."""
+        losses = [each.evicted(corrected) for each in (self.reproduction if offspring else self.survival)]
+        found = [loss for loss in losses if loss is not None]
+        return np.sum(found, axis=0) if found else None

@@ -1,0 +1,101 @@
+"""A kernel in numbers: the product of its factors, each with the rule that it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.errors import located, warn
+from bigdemog.model.built.steps import Step, built_for, steps_of
+from bigdemog.model.kernel import Kernel
+from bigdemog.model.offspring import Offspring
+from bigdemog.model.states.quantities import Scope
+from bigdemog.operators.low_rank import narrowed
+from bigdemog.operators.operator import Operator
+from bigdemog.operators.product import Product
+
+
+class Pathway:
+    """One way from a state now to a state in the next step.
+
+    `name` says which in messages, and `offspring` is the law of a pathway of births, or None for survivors.
+    """
+
+    def __init__(self, scope: Scope, steps: Sequence[Step], name: str, offspring: Offspring | None) -> None:
+        self.scope, self.steps, self.name, self.offspring = scope, tuple(steps), name, offspring
+        self.shape = shape = scope.space.shape
+        #: The factors as the user wrote them.
+        self.product = Product(shape, [factor for step in self.steps for factor in step.built.factors])
+        #: The same operator, arranged for speed.
+        self.operator = Operator(shape, [narrowed(self.product) if offspring else self.product.tidied()])
+        #: The model's pathway that this one was derived from, and the axes whose own moves it leaves out.
+        self._origin: Pathway | None = None
+        self._held = frozenset[str]()
+        self._parts: dict[frozenset[str], Pathway] = {}
+
+    @property
+    def origin(self) -> Pathway:
+        return self._origin or self
+
+    @property
+    def held(self) -> frozenset[str]:
+        return self._held
+
+    def _derived(self, scope: Scope, steps: Sequence[Step], held: frozenset[str]) -> Pathway:
+        pathway = Pathway(scope, steps, self.name, self.offspring)
+        pathway._origin, pathway._held = self.origin, held
+        return pathway
+
+    @classmethod
+    def of(cls, kernel: Kernel, scope: Scope, name: str, offspring: Offspring | None) -> Pathway:
+        with located(name):
+            for quantity in offspring._quantities().values() if offspring else ():
+                quantity(scope)
+            pathway = cls(scope, list(steps_of(kernel, scope, offspring is not None)), name, offspring)
+        for step in pathway.steps:
+            for concern in step.built.concerns:
+                warn(f"{name}: the move of {step.axis}: {concern}")
+        return pathway
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The axes and parameters that its rate and moves name."""
+        return frozenset(name for step in self.steps for name in step.rule.names)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Pathway:
+        """The pathway for other values of some parameters. Steps that name none of them are shared."""
+        scope = self.scope.with_parameters(values)
+        steps = []
+        with located(self.name):
+            for step in self.steps:
+                if values.keys() & step.rule.names:
+                    seeing = step.scope.with_parameters(values)
+                    step = replace(step, scope=seeing, built=built_for(step.rule, seeing, step.axis))
+                steps.append(step)
+        return self._derived(scope, steps, self.held)
+
+    def holding(self, axes: Collection[str]) -> Pathway:
+        """The pathway up to the point where these ages or environments would move by themselves."""
+        held = frozenset(step.axis for step in self.steps if step.default and step.axis and step.axis in axes)
+        if held and held not in self._parts:
+            steps = [step for step in self.steps if not (step.default and step.axis in held)]
+            self._parts[held] = self._derived(self.scope, steps, held)
+        return self._parts[held] if held else self
+
+    def evicted(self, corrected: bool) -> Array | None:
+        """The individuals lost over the edge of a mesh, per individual in each state; None if none can be.
+
+        With `corrected`, those whom a rule of eviction puts back count too.
+        """
+        losses, done = [], 0
+        for step in self.steps:
+            if step.built.outside is not None and (corrected or step.built.is_lost):
+                before = Product(self.shape, self.product.factors[:done])
+                losses.append(before.apply(np.broadcast_to(step.built.outside, self.shape), transposed=True))
+            done += len(step.built.factors)
+        return np.sum(losses, axis=0).ravel() if losses else None

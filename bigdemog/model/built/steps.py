@@ -1,0 +1,100 @@
+"""From a kernel to its steps: each rate and move in the order in which it acts, with what it sees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdemog.errors import InputError, located
+from bigdemog.model.kernel import Kernel, Season
+from bigdemog.model.moves.matrices import Matrix, OwnChain
+from bigdemog.model.moves.rule import Built, MoveRule
+from bigdemog.model.parts import Parts, Seen
+from bigdemog.model.states.quantities import Quantity, Scope
+from bigdemog.operators.factors import Scale
+
+Rule = Quantity | MoveRule
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A rate, which has no axis, or a move."""
+
+    rule: Rule
+    axis: str | None
+    scope: Scope
+    built: Built
+    #: True for the move that an axis makes by itself, when the kernel gives none.
+    default: bool = False
+
+
+def built_for(rule: Rule, scope: Scope, axis: str | None) -> Built:
+    if isinstance(rule, Quantity):
+        return Built([Scale(rule(scope, least=0))])
+    assert axis is not None
+    with located(f"the move of {axis}"):
+        return rule.build(scope, axis)
+
+
+def _views(season: Season, scope: Scope) -> dict[str, Seen]:
+    joined, views = [name for name, axis in scope.space.axes.items() if isinstance(axis, Parts)], {}
+    for name, leaves, enters in season.parts:
+        if (name is None and len(joined) != 1) or (name is not None and name not in joined):
+            raise InputError(
+                f"between() needs one axis of Parts, and the model has {joined or 'none'}. Name it with `axis`."
+            )
+        views[name or joined[0]] = Seen(scope.space.axes[name or joined[0]], None, leaves, enters)
+    return views
+
+
+def _season_rules(season: Season, scope: Scope) -> Iterator[tuple[Rule, str | None, Scope]]:
+    space, views, moves = scope.space, _views(season, scope), dict(season.moves)
+    yield season.rate, None, scope.seeing(views)
+    for name, view in views.items():
+        inside = np.zeros(view.size)
+        inside[view.origins] = 1
+        yield Quantity(space.to_user(space.along(name, inside)), "the part"), None, scope
+        if name not in moves and view.here != view.there:
+            if view.destination.size not in (1, view.origin.size):
+                raise InputError(
+                    f"the kernel leads from {view.here} to {view.there}, but not where in it. Give a move for {name}."
+                )
+            moves[name] = Matrix([1] if view.destination.size == 1 else np.eye(view.origin.size))
+    moved: set[str] = set()
+    for axis, rule in moves.items():
+        space.index(axis)
+        with located(f"the move of {axis}"):
+            if twice := moved.intersection(own := rule.moved(scope, axis)):
+                raise InputError(f"{twice.pop()} is moved twice, once by a joint density. Remove one of the moves.")
+        yield rule, axis, scope.seeing(views)
+        moved.update(own)
+        views = {
+            name: Seen(view.whole, None, view.there, view.there) if name in own else view
+            for name, view in views.items()
+        }
+
+
+def rules_of(kernel: Kernel, scope: Scope) -> Iterator[tuple[Rule, str | None, Scope]]:
+    """Each rate and move that the kernel states, with its axis and what it sees."""
+    for season in kernel._seasons:
+        yield from _season_rules(season, scope)
+
+
+def steps_of(kernel: Kernel, scope: Scope, births: bool) -> Iterator[Step]:
+    """Those in numbers, and then the moves that ages and environments make by themselves."""
+    moved: set[str] = set()
+    for rule, axis, seeing in rules_of(kernel, scope):
+        yield Step(rule, axis, seeing, built_for(rule, seeing, axis))
+        moved.update(rule.moved(scope, axis) if isinstance(rule, MoveRule) and axis else ())
+    for name in scope.space.names:
+        if name not in moved and (matrix := scope.space.axes[name].default_move(births)) is not None:
+            formula = getattr(scope.space.axes[name], "formula", None)
+            own = OwnChain(formula) if formula else Matrix(matrix)
+            yield Step(own, name, scope, own.build(scope, name), default=True)
+
+
+def estimate_bytes(kernel: Kernel, scope: Scope) -> float:
+    rules = rules_of(kernel, scope)
+    return sum(rule.estimate_bytes(seeing, axis) for rule, axis, seeing in rules if isinstance(rule, MoveRule) and axis)

@@ -1,0 +1,117 @@
+"""A user's function or expression, whose argument names pick axes and parameters."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from bigdemog.errors import BigdemogError, InputError, unknown
+from bigdemog.model.formulas.expressions import Expression
+from bigdemog.model.inputs import brief, real_array
+
+#: The name by which a rate gets the current number of individuals.
+POPULATION = "population"
+
+
+class Formula:
+    """Something to call with the values of the names that it asks for."""
+
+    def __init__(self, source: str | Callable[..., Any]) -> None:
+        self.function = Expression(source) if isinstance(source, str) else source
+        if isinstance(self.function, Expression | Table):
+            self.names, self._optional = self.function.names, self.function.optional
+            return
+        try:
+            arguments = list(inspect.signature(self.function).parameters.values())
+        except (TypeError, ValueError):
+            arguments = None
+        if arguments is None or any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
+            raise InputError(
+                f"the function {brief(source)} does not name all its arguments. "
+                "Wrap it in one that names the axes and parameters it uses: lambda size: f(size)."
+            )
+        self.names = tuple(argument.name for argument in arguments)
+        self._optional = tuple(argument.name for argument in arguments if argument.default is not argument.empty)
+
+    def __repr__(self) -> str:
+        if isinstance(self.function, Expression | Table):
+            return repr(self.function)
+        return f"<function of {', '.join(self.names) or 'nothing'}>"
+
+    def check_names(self, known: Collection[str]) -> None:
+        for name in self.names:
+            if name not in known and name not in self._optional:
+                raise unknown("axis or parameter", name, known)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        self.check_names(values)
+        try:
+            with np.errstate(all="ignore"):
+                return self.function(**{name: values[name] for name in self.names if name in values})
+        except BigdemogError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{brief(self)} raised {type(error).__name__}: {error}. A rate gets whole arrays, "
+                "so use NumPy functions, and np.where in place of `if`."
+            ) from error
+
+
+class Table:
+    """A nested list of numbers and expressions, as one formula whose value is an array."""
+
+    def __init__(self, entries: Any) -> None:
+        cells = np.array(entries, dtype=object)
+        self._formulas = {
+            place: Expression(cell) if isinstance(cell, str) else cell
+            for place, cell in np.ndenumerate(cells)
+            if isinstance(cell, str | Expression)
+        }
+        for place in self._formulas:
+            cells[place] = 0.0
+        self._numbers = real_array(cells.tolist(), "the matrix")
+        self.names = tuple(dict.fromkeys(name for cell in self._formulas.values() for name in cell.names))
+        self.optional = tuple(name for cell in self._formulas.values() for name in cell.optional)
+
+    def __repr__(self) -> str:
+        return f"<{' × '.join(map(str, self._numbers.shape))} table of expressions>"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._numbers.shape
+
+    def entries(self) -> list[tuple[tuple[int, ...], Any]]:
+        """The place of each entry that may not be zero, with its number or expression."""
+        return [
+            (place, self._formulas.get(place, each))
+            for place, each in np.ndenumerate(self._numbers)
+            if each or place in self._formulas
+        ]
+
+    def __call__(self, /, **values: Any) -> Any:
+        table = self._numbers.copy()
+        for place, cell in self._formulas.items():
+            value = cell(**{name: values[name] for name in cell.names if name in values})
+            if np.size(value) != 1:
+                raise InputError(f"the entry {cell!r} is an array. Pick one element of it, as in s[0].")
+            table[place] = np.ravel(value)[0]
+        return table
+
+
+def has_text(value: object) -> bool:
+    """Whether a nested list holds an expression."""
+    if isinstance(value, list | tuple):
+        return any(map(has_text, value))
+    return isinstance(value, str | Expression)
+
+
+def as_formula(value: Any) -> Formula | None:
+    """The formula that `value` states, or None if it is plain numbers."""
+    if isinstance(value, Formula):
+        return value
+    if isinstance(value, str) or callable(value):
+        return Formula(value)
+    return Formula(Table(value)) if has_text(value) else None

@@ -1,0 +1,1 @@
+"""From a distribution or a matrix to the factors of a move."""

@@ -1,0 +1,1 @@
+"""The Perron pair, R₀ and the leading eigenvalues."""

@@ -1,0 +1,1 @@
+"""Solves with σI − U: the methods, and the choice among them."""
