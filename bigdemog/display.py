@@ -65,3 +65,7 @@ class Displayed(Immutable, Plotted):
     def _repr_html_(self) -> str:
         title, rows = self._shown()
         return html_table(rows, title)
+
+
+def title_and_rows(thing: Displayed) -> tuple[str, Rows]:
+    return thing._shown()

@@ -12,7 +12,7 @@ from typing import Any
 import bigdemog as bd
 from bigdemog.analyses.finite_populations.stochastic_growth import SimulatedGrowth
 from bigdemog.analyses.machinery.jacobian import Jacobian
-from bigdemog.analyses.machinery.result import Field, Method, Result
+from bigdemog.analyses.machinery.result import Field, FieldMethod, Result
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.display import Plotted
@@ -27,7 +27,7 @@ GROUPS = {
     "analyses": "Analyses",
     "simulation": "Simulation",
     "files": "Files",
-    "summary": "Reports",
+    "summary": "Reports and scans",
     "errors": "Errors",
 }
 INTRODUCTION = """# API reference
@@ -39,7 +39,7 @@ users; its fields stand under the function that returns it.
 """
 # The engine's own calls on axes and moves.
 _ENGINE = {name for kind in (Axis, MoveRule, Distribution) for name in vars(kind)} - {"values", "labels"}
-_ENGINE |= {"cell_of", "within_cells", "moved_by", "span"}
+_ENGINE |= {"cell_of", "within_cells", "moved_by", "span", "knots"}
 
 
 def signature(name: str, function: Any) -> str:
@@ -77,8 +77,8 @@ def members(kind: type, leave_out: set[str]) -> Iterator[str]:
             continue
         if isinstance(member, Field | property | cached_property) and member.__doc__:
             rows.append(f"| `{name}` | {prose(member.__doc__)} |")
-        elif isinstance(member, Method | classmethod) or (inspect.isfunction(member) and member.__doc__):
-            function = member.formula if isinstance(member, Method) else getattr(kind, name)
+        elif isinstance(member, FieldMethod | classmethod) or (inspect.isfunction(member) and member.__doc__):
+            function = member.formula if isinstance(member, FieldMethod) else getattr(kind, name)
             summary = (inspect.getdoc(function) or "").split("\nParameters\n")[0]
             rows.append(f"| `{signature(name, function)}` | {prose(summary)} |")
     if rows:

@@ -39,8 +39,10 @@ def _axes(rng: np.random.Generator) -> list[tuple[str, int]]:
             return list(zip(kinds, lengths, strict=True))
 
 
-def _linear(constant: float, slopes: dict[str, float]) -> Any:
-    return function_of(list(slopes), lambda **at: constant + sum(slopes[name] * at[name] for name in slopes))
+def _linear(constant: float, coefficients: dict[str, float]) -> Any:
+    return function_of(
+        list(coefficients), lambda **at: constant + sum(coefficients[name] * at[name] for name in coefficients)
+    )
 
 
 def _mixing(rng: np.random.Generator, n: int) -> Array:
@@ -66,10 +68,10 @@ class _Model:
         self.axes[name] = "mesh", -1, 1, n
         sd, born_sd = (max(_between(rng, least, 0.25), cell) for least in (0.003, 0.02))
         pace = min(0.5, _between(rng, 0.5, 4) / self.lifespan) if role == "size" else rng.uniform(0.05, 0.8)
-        slopes = {name: 1 - pace} | {other: 0.2 * pace * rng.normal() for other in others if rng.random() < 0.4}
+        coefficients = {name: 1 - pace} | {other: 0.2 * pace * rng.normal() for other in others if rng.random() < 0.4}
         spread = _linear(1.3 * sd, {name: 0.3 * sd}) if rng.random() < 0.4 else sd
         if role != "fixed":
-            self.survivors[name] = _linear(0.6 * pace if role == "size" else 0.0, slopes), spread
+            self.survivors[name] = _linear(0.6 * pace if role == "size" else 0.0, coefficients), spread
             self.survivors[name] += (5,) if rng.random() < 0.1 else ()
         inherited = rng.uniform(0.3, 1) if role == "fixed" else rng.uniform(0.1, 0.3)
         centre = -0.6 if role == "size" else 0.0
@@ -106,12 +108,12 @@ def generated(seed: int) -> Spec:
     ages = kinds[age][1] if age else np.inf
     odds, mature = np.log(model.lifespan - 1), int(min(ages, model.lifespan) * rng.uniform(0, 0.4))
     survival = _linear(odds, {name: rng.uniform(-0.3, 1) for name in traits} | ({age: -1 / ages} if age else {}))
-    slopes = {name: rng.uniform(0, 1.2) for name in traits if rng.random() < 0.8}
-    fecundity = _linear(np.log(_between(rng, 0.8, 4) / min(ages, model.lifespan)), slopes)
-    names = list(dict.fromkeys([*slopes, *([age] if age else [])]))
+    coefficients = {name: rng.uniform(0, 1.2) for name in traits if rng.random() < 0.8}
+    fecundity = _linear(np.log(_between(rng, 0.8, 4) / min(ages, model.lifespan)), coefficients)
+    names = list(dict.fromkeys([*coefficients, *([age] if age else [])]))
 
     def births(**at: Array) -> Any:
-        return np.exp(fecundity(**{name: at[name] for name in slopes})) * (at[age] >= mature if age else 1)
+        return np.exp(fecundity(**{name: at[name] for name in coefficients})) * (at[age] >= mature if age else 1)
 
     def in_any_order(moves: dict[str, Any]) -> dict[str, Any]:
         return {str(name): moves[name] for name in rng.permutation(list(moves))}

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bigdemog.analyses.comparisons.meshing import Refinement, refine
+from bigdemog.analyses.machinery.record import Request, record_of
 from bigdemog.command.models import label_from, model_from, reported_warnings
 from bigdemog.command.output import show
 from bigdemog.errors import InputError, quietly, unknown
@@ -15,7 +16,7 @@ from bigdemog.model.model import Model
 from bigdemog.progress import waiting
 from bigdemog.summary import ranking, reporting
 from bigdemog.summary.section import Section
-from bigdemog.summary.summary import Request, Summary, sections
+from bigdemog.summary.summary import Summary, sections
 
 
 @waiting("Refining the mesh")
@@ -46,7 +47,9 @@ def run(options: argparse.Namespace) -> int:
         if options.refine:
             found = _refined(model, request, options.refine, options.tolerance)
             model, fields = found.model, {"value": found.value, "error": found.error, "cells": found.cells}
-            first["refinement"] = Section(f"Mesh refined for {options.refine}", lambda: {}, lambda _: fields)
+            first["refinement"] = Section(
+                f"Mesh refined for {options.refine}", lambda: {}, lambda _: fields, record_of(found)
+            )
         summary = Summary(model, request, first)
         if page:
             reporting.write(summary, warned, page, Path(options.model).name)

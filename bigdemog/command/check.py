@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
             "growth": Section("Growth", lambda: growth(model), lambda result: {"method": result.method}),
             "spectrum": Section("Convergence", lambda: spectrum(model, 2)),
         }
-        if dynamic_core(model, split=False).is_whole:
+        if dynamic_core(model, split=False).is_unsplit:
             del sections["rates"]
         if meshes(model.axes):
             sections["eviction"] = Section("Mass beyond the meshes, per individual", lambda: eviction(model))

@@ -58,7 +58,7 @@ def _settings(job: Job, fingerprint: str) -> dict[str, Any]:
     plain = {
         name: getattr(job, name) for name in ("steps", "replicates", "seed", "threshold", "environmental", "summary")
     }
-    start = [job.state.tolist(), job.count.tolist(), job.first.round(12).tolist(), job.is_whole]
+    start = [job.state.tolist(), job.count.tolist(), job.first.round(12).tolist(), job.has_demographic_noise]
     return {"version": [__version__, np.__version__], "model": fingerprint, "start": start, **plain}
 
 

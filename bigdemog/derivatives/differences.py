@@ -16,7 +16,7 @@ CORNER = "a rate has a corner, or no finite slope, at its value"
 Shifted = Callable[[float], Any]
 
 
-class Rough(Exception):
+class NotDifferentiable(Exception):
     """There is no derivative, for the reason given."""
 
 
@@ -36,8 +36,8 @@ def scan(scale: float) -> list[float]:
     return [sign * scale * 4.0**power for power in range(-10, 2) for sign in (1, -1)]
 
 
-def slope(function: Shifted, value: float) -> Any:
-    """The derivative at step 0, by central differences of fourth order. Raises `Rough` if there is none."""
+def derivative_of(function: Shifted, value: float) -> Any:
+    """The derivative at step 0, by central differences of fourth order. Raises `NotDifferentiable` if there is none."""
     centre, scale = function(0.0), abs(value) or 1.0
     best, least = None, np.inf
     for step in (3e-4 * scale, 1e-5 * scale, 3e-4 * max(scale, 1.0), 1e-7 * scale):
@@ -54,7 +54,7 @@ def slope(function: Shifted, value: float) -> Any:
                 (moved := _tried(function, each)) is not None and _jumps(function, centre, moved, each)
                 for each in scan(scale)
             ):
-                raise Rough(THRESHOLD)
+                raise NotDifferentiable(THRESHOLD)
             return near
         if (
             (size or bend)
@@ -68,7 +68,7 @@ def slope(function: Shifted, value: float) -> Any:
         if least < 1e-9:
             break
     if not least < 1e-4:
-        raise Rough(CORNER)
+        raise NotDifferentiable(CORNER)
     return best
 
 

@@ -31,10 +31,10 @@ class EntryDerivatives(StateOperator):
 
     def __init__(self, core: Core, name: str, kernel: Operator, parts: Sequence[tuple[Pairs, Operator | None]]) -> None:
         super().__init__(core, name)
-        self._kernel, self._parts = kernel, parts
+        self.kernel, self._parts = kernel, parts
         #: The engine's index of each state, in the user's order.
         self._order = core.space.to_user(np.arange(core.space.size)).ravel()
-        self._is_weighted = any(weights is not None for _, weights in parts)
+        self.is_weighted = any(weights is not None for _, weights in parts)
 
     def _act(self, x: Array, transposed: bool) -> Array:
         total = np.zeros(len(x))
@@ -44,17 +44,21 @@ class EntryDerivatives(StateOperator):
                 total += out * (into @ x if weights is None else weights.apply(into * x, transposed))
         return total
 
+    def pairs(self) -> Iterator[tuple[Array, Array]]:
+        # The outer products as vectors in the engine's order.
+        return (pair for pairs, _ in self._parts for pair in pairs())
+
     def outer_products(self) -> list[tuple[DataArray, DataArray]]:
         """Pairs of arrays over destinations and origins. Their outer products add up to a sensitivity."""
-        if self._is_weighted:
+        if self.is_weighted:
             raise InputError("an elasticity is not a sum of outer products. Take them from the sensitivity.")
-        label = self._space.labelled
-        return [(label(left, "to"), label(right, "from")) for pairs, _ in self._parts for left, right in pairs()]
+        label = self.space.labelled
+        return [(label(left, "to"), label(right, "from")) for left, right in self.pairs()]
 
     def _at(self, rows: Array, columns: Array) -> Array:
         """The entries at the engine's indices, which broadcast."""
         shape = np.broadcast_shapes(rows.shape, columns.shape)
-        memory.require(32.0 * prod(shape), f"{prod(shape):,} entries of {self._name}", "Take fewer, or use sum().")
+        memory.require(32.0 * prod(shape), f"{prod(shape):,} entries of {self.name}", "Take fewer, or use sum().")
         total = np.zeros(shape)
         for pairs, weights in self._parts:
             part: Any = sum(left[rows] * right[columns] for left, right in pairs())
@@ -87,12 +91,12 @@ class EntryDerivatives(StateOperator):
 
     def tocsr(self) -> Sparse:
         """The derivatives for only those entries that the kernel has, as a `scipy.sparse.csr_array`."""
-        entries, user = self._kernel.assemble().tocoo(), np.argsort(self._order)
+        entries, user = self.kernel.assemble().tocoo(), np.argsort(self._order)
         return sp.csr_array((self._at(entries.row, entries.col), (user[entries.row], user[entries.col])), self.shape)
 
     def to_tensor(self) -> Any:
         """The same as a pydata `sparse.COO`, with the axes of the destination and then those of the origin."""
-        return as_tensor(self.tocsr(), self._space)
+        return as_tensor(self.tocsr(), self.space)
 
     def sum(self, over: str | Sequence[str] | None = None) -> Any:
         """The sum over some dimensions, as a DataArray; by default over all, as a float.
@@ -101,7 +105,7 @@ class EntryDerivatives(StateOperator):
         """
         from xarray import DataArray
 
-        space = self._space
+        space = self.space
         axes = {f"{name}_next": axis for name, axis in space.axes.items()} | space.axes
         over = list(axes) if over is None else list(over) if isinstance(over, list | tuple) else [str(over)]
         for name in over:
@@ -110,15 +114,15 @@ class EntryDerivatives(StateOperator):
         summed = [tuple(i for i, name in enumerate(space.names) if name + end in over) for end in ("_next", "")]
         shapes = [tuple(1 if axis in each else n for axis, n in enumerate(space.shape)) for each in summed]
         memory.require(
-            24.0 * prod(shapes[0]) * prod(shapes[1]), f"that sum of {self._name}", "Sum over more dimensions."
+            24.0 * prod(shapes[0]) * prod(shapes[1]), f"that sum of {self.name}", "Sum over more dimensions."
         )
 
         def reduced(x: Array, side: int) -> Array:
             return np.asarray(space.to_user(x.reshape(space.shape).sum(summed[side], keepdims=True)).ravel())
 
-        if not self._is_weighted:
+        if not self.is_weighted:
             table = np.zeros((prod(shapes[0]), prod(shapes[1])))
-            for left, right in (pair for pairs, _ in self._parts for pair in pairs()):
+            for left, right in self.pairs():
                 table += np.outer(reduced(left, 0), reduced(right, 1))
         else:
             # One product for each state that is left on the smaller side.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import CORNER
-from bigdemog.derivatives.kernels import Direction, changes, needs_survival, per_offspring, step_slopes
-from bigdemog.derivatives.quantities import QuantitySlopes
+from bigdemog.derivatives.kernels import Direction, changes, needs_survival, per_offspring, step_derivatives
+from bigdemog.derivatives.quantities import QuantityDerivatives
 from bigdemog.derivatives.steps import pull_back
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
@@ -50,7 +51,7 @@ def _as_grid(core: Core, x: Array) -> Array:
 def change_in(core: Core, direction: Direction, source: Any) -> Array | None:
     """How a source changes when the inputs move in a direction; None if it does not."""
     if isinstance(source, Quantity):
-        return QuantitySlopes(source, core.scope).push(direction.parameters)
+        return QuantityDerivatives(source, core.scope).push(direction.parameters)
     if not isinstance(source, KernelChange):
         return None
     x = _as_grid(core, source.x)
@@ -61,8 +62,10 @@ def change_in(core: Core, direction: Direction, source: Any) -> Array | None:
 class Gradient:
     """With respect to each pathway P, the scalar changes by the sum of left′ · dP · right over its pairs."""
 
-    def __init__(self, core: Core, sources: Iterable[tuple[Any, Any]], rough: Mapping[str, str] | None = None) -> None:
-        self.core, self._rough = core, rough or {}
+    def __init__(
+        self, core: Core, sources: Iterable[tuple[Any, Any]], nonsmooth: Mapping[str, str] | None = None
+    ) -> None:
+        self.core, self._nonsmooth = core, nonsmooth or {}
         self.pairs: dict[Pathway, list[tuple[Array, Array]]] = defaultdict(list)
         self._quantities: list[tuple[Quantity, Array]] = []
         self.start: Array | None = None
@@ -84,10 +87,11 @@ class Gradient:
             for pathway in source.pathways if weights.any() else ():
                 self.pairs[pathway].append((x, weights) if source.transposed else (weights, x))
 
+    @cached_property
     def parameters(self) -> tuple[dict[str, Array], dict[str, str]]:
         """The gradient for each parameter, and the reason for each that has none."""
         core = self.core
-        rough = dict(self._rough)
+        nonsmooth = dict(self._nonsmooth)
         found = {name: np.zeros(np.shape(value)) for name, value in core.scope.parameters.items()}
 
         def add(parts: Iterable[tuple[str, Array]]) -> None:
@@ -95,19 +99,19 @@ class Gradient:
                 found[name] = found[name] + part
 
         for pathway, pairs in self.pairs.items():
-            slopes = {step: each for step in pathway.steps if (each := step_slopes(core, pathway, step))}
-            for left, right in pairs if slopes else ():
+            derivatives = {step: each for step in pathway.steps if (each := step_derivatives(core, pathway, step))}
+            for left, right in pairs if derivatives else ():
                 for step, outer, inner in pull_back(
-                    pathway.steps, left, right, pathway.steps.index(next(iter(slopes)))
+                    pathway.steps, left, right, pathway.steps.index(next(iter(derivatives)))
                 ):
-                    if step in slopes:
-                        add(slopes[step].pull(outer, inner))
-                        rough |= slopes[step].rough
+                    if step in derivatives:
+                        add(derivatives[step].pull(outer, inner))
+                        nonsmooth |= derivatives[step].nonsmooth
         for quantity, weights in self._quantities:
-            of_quantity = QuantitySlopes(quantity, core.scope)
+            of_quantity = QuantityDerivatives(quantity, core.scope)
             add(of_quantity.pull(weights))
-            rough |= of_quantity.rough
-        return found, {name: CORNER for name, value in found.items() if not np.isfinite(value).all()} | rough
+            nonsmooth |= of_quantity.nonsmooth
+        return found, {name: CORNER for name, value in found.items() if not np.isfinite(value).all()} | nonsmooth
 
     def mortality(self) -> Array:
         total = np.zeros(self.core.space.size)

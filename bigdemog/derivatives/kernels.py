@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse, divided
-from bigdemog.derivatives.steps import StepSlopes
+from bigdemog.derivatives.steps import StepDerivatives
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import Step
@@ -32,11 +32,11 @@ class Direction:
     F: Sparse | None = None
 
 
-def step_slopes(core: Core, pathway: Pathway, step: Step) -> StepSlopes | None:
+def step_derivatives(core: Core, pathway: Pathway, step: Step) -> StepDerivatives | None:
     """None for a step that names no parameter."""
     if not pathway.scope.parameters.keys() & step.rule.names:
         return None
-    return core.shared(("slopes", step), lambda: StepSlopes(step))
+    return core.shared(("derivatives", step), lambda: StepDerivatives(step))
 
 
 def needs_survival(core: Core, pathway: Pathway) -> bool:
@@ -83,8 +83,8 @@ def changes(core: Core, pathway: Pathway, direction: Direction, x: Array, transp
     """The terms of (the change in a pathway) x, or of its transpose times x, for a grid x."""
     factors = [step.built.factors for step in pathway.steps]
     for place, step in enumerate(pathway.steps):
-        slopes = step_slopes(core, pathway, step) if direction.parameters.keys() & step.rule.names else None
-        for term in slopes.push(direction.parameters, x.ndim) if slopes else ():
+        derivatives = step_derivatives(core, pathway, step) if direction.parameters.keys() & step.rule.names else None
+        for term in derivatives.push(direction.parameters, x.ndim) if derivatives else ():
             changed = [factor for group in (*factors[:place], term, *factors[place + 1 :]) for factor in group]
             yield Product(pathway.shape, changed).apply(x, transposed)
     operators = []

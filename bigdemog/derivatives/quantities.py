@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.derivatives.differences import THRESHOLD, Rough, narrowed, scan, slope
+from bigdemog.derivatives.differences import THRESHOLD, NotDifferentiable, derivative_of, narrowed, scan
 from bigdemog.errors import BigdemogError
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.tracing.graph import Edge, Node
-from bigdemog.tracing.traced import Traced, plain, rough_spots, summed_to
+from bigdemog.tracing.traced import Traced, nonsmooth_points, plain, summed_to
 
 
 def elements(names: Iterable[str], parameters: Mapping[str, Any]) -> list[Element]:
@@ -25,14 +25,14 @@ def elements(names: Iterable[str], parameters: Mapping[str, Any]) -> list[Elemen
     ]
 
 
-class QuantitySlopes:
+class QuantityDerivatives:
     """A quantity, linearised in the parameters: exactly if it can be traced, and otherwise by differences."""
 
     def __init__(self, quantity: Quantity, scope: Scope) -> None:
         self._quantity, self._scope = quantity, scope
         self._names = [name for name in quantity.names if name in scope.parameters]
         #: Why there is no derivative, for each parameter that has none.
-        self.rough: dict[str, str] = {}
+        self.nonsmooth: dict[str, str] = {}
         try:
             grid, spots = self._trace(self._names, 0.0)
             trusted = self._agrees(grid)
@@ -44,8 +44,8 @@ class QuantitySlopes:
         self._node = grid.node if isinstance(grid, Traced) else None
         involved = {node.source for traced, _ in spots for each in traced for node in each.node.ancestry()}
         for name in self._names:
-            if name in involved and (reason := self._roughness(name)):
-                self.rough[name] = reason
+            if name in involved and (reason := self._why_nonsmooth(name)):
+                self.nonsmooth[name] = reason
 
     def _agrees(self, grid: Any) -> bool:
         """A function may take another branch for a traced value, or for one exact value. One difference shows it."""
@@ -78,13 +78,13 @@ class QuantitySlopes:
             uneven = np.linspace(1, 0.5, value.size).reshape(value.shape)
             values[name] = Traced.source(value + step * uneven, name)
         spots: list[Any] = []
-        token = rough_spots.set(spots)
+        token = nonsmooth_points.set(spots)
         try:
             return self._quantity.unchecked(self._scope.with_parameters(values)), spots
         finally:
-            rough_spots.reset(token)
+            nonsmooth_points.reset(token)
 
-    def _roughness(self, name: str) -> str:
+    def _why_nonsmooth(self, name: str) -> str:
         """Whether the nearest switch of a comparison over states makes the quantity jump, or it is not smooth."""
 
         def at(step: float) -> tuple[Array, list[Any]]:
@@ -108,8 +108,8 @@ class QuantitySlopes:
                         return THRESHOLD
                     break
         try:
-            slope(lambda step: at(step)[0], scale)
-        except Rough as reason:
+            derivative_of(lambda step: at(step)[0], scale)
+        except NotDifferentiable as reason:
             return str(reason)
         return ""
 
@@ -129,9 +129,9 @@ class QuantitySlopes:
         edges = []
         for element in elements(self._names, parameters):
             try:
-                found = slope(partial(shifted, element), np.asarray(parameters[element.name])[element.index])
-            except Rough as reason:
-                self.rough[element.name] = str(reason)
+                found = derivative_of(partial(shifted, element), np.asarray(parameters[element.name])[element.index])
+            except NotDifferentiable as reason:
+                self.nonsmooth[element.name] = str(reason)
                 continue
             edges.append(
                 Edge(sources[element.name][element.index].node, partial(np.multiply, found), partial(np.vdot, found))

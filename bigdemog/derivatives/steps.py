@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.derivatives.differences import Rough, slope
-from bigdemog.derivatives.quantities import QuantitySlopes, elements
+from bigdemog.derivatives.differences import NotDifferentiable, derivative_of
+from bigdemog.derivatives.quantities import QuantityDerivatives, elements
 from bigdemog.model.built.steps import Step
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.moves.densities import Distribution
@@ -40,23 +40,23 @@ def pull_back(steps: Sequence[Step], left: Array, right: Array, first: int = 0) 
             left = apply(steps[place].built.factors, left, transposed=True)
 
 
-class StepSlopes:
+class StepDerivatives:
     """The change in a step is a sum of terms: fixed factors, after a scaling by the change in some input."""
 
     def __init__(self, step: Step) -> None:
-        self.rough: dict[str, str] = {}
-        self._by_quantity: list[tuple[QuantitySlopes, list[Factor]]] = []
+        self.nonsmooth: dict[str, str] = {}
+        self._by_quantity: list[tuple[QuantityDerivatives, list[Factor]]] = []
         self._by_element: list[tuple[Element, list[Factor]]] = []
         self._parameters, rule, scope = step.scope.parameters, step.rule, step.scope
         if isinstance(rule, Quantity):
-            self._by_quantity.append((QuantitySlopes(rule, scope), []))
-            self.rough = self._by_quantity[0][0].rough
+            self._by_quantity.append((QuantityDerivatives(rule, scope), []))
+            self.nonsmooth = self._by_quantity[0][0].nonsmooth
             return
         assert step.axis is not None
         if isinstance(rule, Distribution):
-            for argument, seeing, factors in rule.slopes(scope, step.axis, step.built):
-                self._by_quantity.append((QuantitySlopes(argument, seeing), factors))
-                self.rough |= self._by_quantity[-1][0].rough
+            for argument, seeing, factors in rule.derivatives(scope, step.axis, step.built):
+                self._by_quantity.append((QuantityDerivatives(argument, seeing), factors))
+                self.nonsmooth |= self._by_quantity[-1][0].nonsmooth
         else:
             assert isinstance(rule, Differenced)
             self._differences(rule, scope, step.axis)
@@ -67,15 +67,17 @@ class StepSlopes:
 
         for element in elements(rule.names, scope.parameters):
             try:
-                matrix = slope(partial(shifted, element), np.asarray(scope.parameters[element.name])[element.index])
+                matrix = derivative_of(
+                    partial(shifted, element), np.asarray(scope.parameters[element.name])[element.index]
+                )
                 self._by_element.append((element, rule.factors(scope, axis, compressed_like(matrix))))
-            except Rough as reason:
-                self.rough[element.name] = str(reason)
+            except NotDifferentiable as reason:
+                self.nonsmooth[element.name] = str(reason)
 
     def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
         """Parts of the gradient of left′ · step · right, each for one parameter."""
-        for slopes, factors in self._by_quantity:
-            yield from slopes.pull(right * apply(factors, left, transposed=True))
+        for derivatives, factors in self._by_quantity:
+            yield from derivatives.pull(right * apply(factors, left, transposed=True))
         for element, factors in self._by_element:
             gradient = np.zeros(np.shape(self._parameters[element.name]))
             gradient[element.index] = np.sum(left * apply(factors, right))
@@ -83,8 +85,8 @@ class StepSlopes:
 
     def push(self, changes: Mapping[str, Any], ndim: int) -> Iterator[list[Factor]]:
         """The terms of the change in the step, given the changes in some parameters."""
-        for slopes, factors in self._by_quantity:
-            if (change := slopes.push(changes)) is not None:
+        for derivatives, factors in self._by_quantity:
+            if (change := derivatives.push(changes)) is not None:
                 yield [Scale(np.asarray(change)), *factors]
         for element, factors in self._by_element:
             if element.name in changes and (amount := np.asarray(changes[element.name])[element.index]):

@@ -10,14 +10,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.result import Result, fields_of
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.errors import BigdemogError, InputError, warn
 from bigdemog.files.sheets import is_number
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief, is_labelled
 from bigdemog.model.model import Model
-from bigdemog.simulation.simulation import Simulation
+from bigdemog.simulation.simulation import Simulation, stored_table
 from bigdemog.version import __version__
 
 VERSION = "bigdemog_version"
@@ -52,7 +52,7 @@ def _flattened(name: str, value: Any) -> dict[str, Any]:
 
 def _fields(result: Result) -> dict[str, Any]:
     found = {}
-    for name in result._fields():
+    for name in fields_of(result):
         try:
             found[name] = getattr(result, name)
         except BigdemogError as error:
@@ -108,7 +108,7 @@ def write_result(result: Any, path: Path) -> None:
     from xarray import Dataset, merge
 
     ending, about = path.suffix.lower(), {VERSION: __version__, "result": type(result).__name__}
-    result = result._table() if isinstance(result, Simulation) else result
+    result = stored_table(result) if isinstance(result, Simulation) else result
     if ending == ".csv":
         table = result.to_dataframe() if isinstance(result, Dataset) else result
         return write_csv(table if isinstance(table, DataFrame) else _long(contents(result)), path)

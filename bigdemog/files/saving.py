@@ -25,7 +25,7 @@ MATRICES, RESULTS = (".mtx", ".npz", ".mat"), (".json", ".csv", ".nc")
 
 def _matrices(thing: Any) -> dict[str, Any]:
     if isinstance(thing, Model):
-        thing = {"A": thing.A} if core_of(thing, split=False).is_whole else {"U": thing.U, "F": thing.F}
+        thing = {"A": thing.A} if core_of(thing, split=False).is_unsplit else {"U": thing.U, "F": thing.F}
     found = {}
     for name, each in (thing if isinstance(thing, dict) else {"matrix": thing}).items():
         matrix = each.tocsr() if hasattr(each, "tocsr") else real_array(each, "the matrix")

@@ -109,6 +109,11 @@ class Labelled(Axis):
         return self.values if len(np.unique(self.values)) == self.size else frozen(np.arange(self.size))
 
 
+def stated_states(axis: Labelled) -> tuple[Array | None, Array | None]:
+    """The labels and the values that the user gave."""
+    return axis._labels, axis._values
+
+
 def _checked_labels(labels: Any) -> Array:
     listed = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str | set | dict) else []
     if not listed or not all(isinstance(label, str | numbers.Real) for label in listed):

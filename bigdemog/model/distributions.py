@@ -116,6 +116,11 @@ class Family(Distribution):
         return sampled_grids.for_smooth(self, mesh, arguments)
 
 
+def family_name(distribution: Family) -> str:
+    """Its name in `scipy.stats`."""
+    return str(getattr(distribution._family, "name", distribution._family))
+
+
 class LogNormal(Family):
     """The log of the new value is normal, with mean `meanlog` and standard deviation `sdlog`."""
 

@@ -45,7 +45,7 @@ FAMILIES: dict[str, Callable[[Array, Any, Any], Any]] = {
 
 
 @dataclass(frozen=True)
-class Nudge:
+class Perturbation:
     """A change to one driver: in the mean and sd of its law, then a stretch of the draws about `centre`."""
 
     mean: float = 0.0
@@ -126,17 +126,17 @@ class Driver(Immutable):
         link = f", link={self.link!r}" if self.link else ""
         return f"Driver({', '.join(map(brief, self._arguments))}, distribution={brief(self.distribution)}{link})"
 
-    def _on_link_scale(self, z: Array | None, known: Mapping[str, Any], nudge: Nudge) -> Any:
+    def _on_link_scale(self, z: Array | None, known: Mapping[str, Any], perturbation: Perturbation) -> Any:
         """The value for each normal score; without scores, the mean."""
         mean, sd = (each(known) if callable(each) else each for each in self._arguments)
-        mean, sd = mean + nudge.mean if nudge.mean else mean, sd + nudge.sd
+        mean, sd = mean + perturbation.mean if perturbation.mean else mean, sd + perturbation.sd
         if (least := sd if isinstance(sd, float) else np.min(sd)) < 0:
             raise InputError(f"the sd is negative ({least:g}). Give at least 0.")
         if z is None:
             value = mean
         elif self._quantile:
             value = self._quantile(np.clip(special.ndtr(z), 1e-16, 1 - 1e-16))
-            if not self._is_plain or nudge.mean or nudge.sd:
+            if not self._is_plain or perturbation.mean or perturbation.sd:
                 value = mean + sd * (value - self._own[0]) / self._own[1]
         elif self._bound is None:
             value = FAMILIES[self.distribution](z, mean, sd)
@@ -145,7 +145,13 @@ class Driver(Immutable):
             value = self._bound + side * FAMILIES[self.distribution](side * z, side * (mean - self._bound), sd)
         if z is not None and not self.is_binary and least == 0:
             value = np.where(sd == 0, mean, value)
-        return value + nudge.stretch * (value - nudge.centre) if nudge.stretch else value
+        return value + perturbation.stretch * (value - perturbation.centre) if perturbation.stretch else value
+
+
+def stated_law(driver: Driver) -> tuple[Any, Any, float | None]:
+    """The mean, the sd and the bound that would state the driver again. None stands for the default."""
+    mean, sd = (None, None) if driver._is_plain else driver._arguments
+    return mean, None if driver.is_binary else sd, driver._bound
 
 
 class Drivers:
@@ -182,14 +188,18 @@ class Drivers:
         root = np.linalg.cholesky(covariance_matrix(matrix, self.random) + 2e-8 * np.eye(len(matrix)))
         return np.asarray(root / np.sqrt(1 + 2e-8))
 
-    def on_link_scale(self, scores: Array | None, nudges: Mapping[str, Nudge] | None = None) -> dict[str, Any]:
-        return self._evaluate(scores, nudges or {})[0]
+    def on_link_scale(
+        self, scores: Array | None, perturbations: Mapping[str, Perturbation] | None = None
+    ) -> dict[str, Any]:
+        return self._evaluate(scores, perturbations or {})[0]
 
-    def values(self, scores: Array | None, nudges: Mapping[str, Nudge] | None = None) -> dict[str, Any]:
+    def values(self, scores: Array | None, perturbations: Mapping[str, Perturbation] | None = None) -> dict[str, Any]:
         """Each driver's value, from independent normal scores with one row for each random driver."""
-        return self._evaluate(scores, nudges or {})[1]
+        return self._evaluate(scores, perturbations or {})[1]
 
-    def _evaluate(self, scores: Array | None, nudges: Mapping[str, Nudge]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _evaluate(
+        self, scores: Array | None, perturbations: Mapping[str, Perturbation]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
         if scores is not None and self._root is not None:
             scores = self._root @ scores
         rows, known, drawn = (
@@ -200,7 +210,7 @@ class Drivers:
         with np.errstate(all="ignore"):
             for name, driver in self.each.items():
                 with located(f"the driver {name}"):
-                    drawn[name] = driver._on_link_scale(rows.get(name), known, nudges.get(name, _NO_NUDGE))
+                    drawn[name] = driver._on_link_scale(rows.get(name), known, perturbations.get(name, _UNPERTURBED))
                     known[name] = LINKS[driver.link](drawn[name])
                     if not np.isfinite(known[name]).all() or getattr(known[name], "ndim", 0) > (scores is not None):
                         raise InputError(
@@ -209,4 +219,4 @@ class Drivers:
         return drawn, {name: known[name] for name in self.each}
 
 
-_NO_NUDGE = Nudge()
+_UNPERTURBED = Perturbation()

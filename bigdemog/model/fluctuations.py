@@ -107,21 +107,22 @@ class Fluctuations(Immutable):
     def __repr__(self) -> str:
         return f"Fluctuations({brief(list(self.rates))})"
 
-    def _located(self, scope: Scope) -> list[Element | MatrixEntry]:
-        """The rates, found in a model."""
-        space = scope.space
-        chains = {name for axis in space.environments.values() if axis.formula for name in axis.formula.names}
-        found: list[Element | MatrixEntry] = []
-        for rate in self.rates:
-            with located(f"the fluctuating rate {rate!r}"):
-                if isinstance(rate, str):
-                    found.append(element := Element.parse(rate, scope.parameters))
-                    if element.name in chains:
-                        raise InputError("it sets an environment's chain. Put its variation into the chain itself.")
-                elif not (isinstance(rate, tuple) and len(rate) == 3 and rate[0] in ("U", "F")):
-                    raise InputError('give the name of a parameter, or ("U", to, from), or ("F", to, from).')
-                elif space.environments:
-                    raise InputError("in a model with an Environment, name parameters and not entries.")
-                else:
-                    found.append(MatrixEntry(rate[0] == "F", state_index(space, rate[1]), state_index(space, rate[2])))
-        return found
+
+def rates_in(fluctuations: Fluctuations, scope: Scope) -> list[Element | MatrixEntry]:
+    """The rates, found in a model."""
+    space = scope.space
+    chains = {name for axis in space.environments.values() if axis.formula for name in axis.formula.names}
+    found: list[Element | MatrixEntry] = []
+    for rate in fluctuations.rates:
+        with located(f"the fluctuating rate {rate!r}"):
+            if isinstance(rate, str):
+                found.append(element := Element.parse(rate, scope.parameters))
+                if element.name in chains:
+                    raise InputError("it sets an environment's chain. Put its variation into the chain itself.")
+            elif not (isinstance(rate, tuple) and len(rate) == 3 and rate[0] in ("U", "F")):
+                raise InputError('give the name of a parameter, or ("U", to, from), or ("F", to, from).')
+            elif space.environments:
+                raise InputError("in a model with an Environment, name parameters and not entries.")
+            else:
+                found.append(MatrixEntry(rate[0] == "F", state_index(space, rate[1]), state_index(space, rate[2])))
+    return found

@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, overload
+from typing import Any, Self, TypeVar, overload
 
 from bigdemog.errors import InputError, located
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief
 from bigdemog.model.moves.matrices import matrix_rule
 from bigdemog.model.moves.rule import MoveRule
-from bigdemog.model.offspring import Offspring, as_offspring
+from bigdemog.model.offspring import Offspring, as_offspring, quantities_of
 from bigdemog.model.states.quantities import Quantity
+
+K = TypeVar("K", bound="Kernel")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,26 @@ class Season:
     moves: Mapping[str, MoveRule]
     #: For each joined axis, or None for the model's only one: the part that it leaves, and the one that it enters.
     parts: tuple[tuple[str | None, str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class KernelDefinition:
+    """All that a kernel states. The engine reads it with `definition_of`."""
+
+    seasons: tuple[Season, ...]
+    #: What messages call it, if not "survival" or "reproduction".
+    name: str = ""
+    offspring: Offspring | None = None
+    after_survival: bool = False
+    #: True if it stands for all of A, whose split into survival and reproduction is not known.
+    is_unsplit: bool = False
+
+    @property
+    def names(self) -> set[str]:
+        """The axes and parameters that it names."""
+        rules: list[Any] = [rule for season in self.seasons for rule in (season.rate, *season.moves.values())]
+        rules += quantities_of(self.offspring).values() if self.offspring else ()
+        return {name for rule in rules for name in rule.names}
 
 
 class Kernel(Immutable):
@@ -54,42 +76,36 @@ class Kernel(Immutable):
         for axis, move in moves.items():
             with located(f"the move of {axis}"):
                 rules[axis] = move if isinstance(move, MoveRule) else matrix_rule(move)
-        self._seasons: tuple[Season, ...] = (Season(Quantity(rate, "the rate"), rules),)
-        #: What messages call it, if not "survival" or "reproduction".
-        self._name = ""
-        self._offspring: Offspring | None = None
-        self._after_survival = False
-        #: True if it stands for the whole of A, whose split into survival and reproduction is not known.
-        self._is_whole = False
+        self._definition = KernelDefinition((Season(Quantity(rate, "the rate"), rules),))
 
-    def _but(self, **changes: Any) -> Self:
-        kernel = copy.copy(self)
-        vars(kernel).update(changes)
-        return kernel
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of the first release hold the parts of the definition as attributes.
+        former = ("_seasons", "_name", "_offspring", "_after_survival", "_is_whole")
+        self._definition = state.get("_definition") or KernelDefinition(*map(state.__getitem__, former))
 
     def with_offspring(self, offspring: str | Offspring) -> Self:
         """A copy of a reproduction kernel with its own law and tie to survival, in place of the model's."""
-        if as_offspring(offspring)._survival_variance:
+        if "survival_variance" in quantities_of(as_offspring(offspring)):
             raise InputError("survival_variance belongs to no one kernel. Put it in the model's `offspring`.")
-        return self._but(_offspring=as_offspring(offspring))
+        return redefined(self, offspring=as_offspring(offspring))
 
     def after_survival(self) -> Self:
         """A copy of a reproduction kernel whose parents are the step's survivors, once moved and regulated.
 
         The model can then be simulated and projected, but is not one fixed matrix.
         """
-        return self._but(_after_survival=True)
+        return redefined(self, after_survival=True)
 
     def between(self, leaves: str, enters: str, *, axis: str | None = None) -> Self:
         """A copy that leads from one part of a `Parts` axis to another, or to the same.
 
         Its rates see the values of the part that it leaves. `axis` is needed only if the model has several such axes.
         """
-        if len(self._seasons) > 1:
+        if len(self._definition.seasons) > 1:
             raise InputError("this kernel has several seasons. Call between() on each, before then().")
-        season = self._seasons[0]
+        season = self._definition.seasons[0]
         parts = (*(each for each in season.parts if each[0] != axis), (axis, leaves, enters))
-        return self._but(_seasons=(replace(season, parts=parts),))
+        return redefined(self, seasons=(replace(season, parts=parts),))
 
     @overload
     def then(self, following: Kernel) -> Self: ...
@@ -105,20 +121,29 @@ class Kernel(Immutable):
             return [self.then(each) for each in following]
         if not isinstance(following, Kernel):
             raise InputError(f"{brief(following)} is not a kernel. Give a Kernel, or a list of them.")
-        return self._but(
-            _seasons=self._seasons + following._seasons,
-            _offspring=following._offspring or self._offspring,
-            _after_survival=following._after_survival or self._after_survival,
+        return redefined(
+            self,
+            seasons=self._definition.seasons + following._definition.seasons,
+            offspring=following._definition.offspring or self._definition.offspring,
+            after_survival=following._definition.after_survival or self._definition.after_survival,
         )
-
-    def _names(self) -> set[str]:
-        rules: list[Any] = [rule for season in self._seasons for rule in (season.rate, *season.moves.values())]
-        rules += self._offspring._quantities().values() if self._offspring else ()
-        return {name for rule in rules for name in rule.names}
 
     def __repr__(self) -> str:
         def shown(season: Season) -> str:
             arguments = [repr(season.rate), *(f"{axis}={move!r}" for axis, move in season.moves.items())]
             return f"Kernel({', '.join(arguments)})" + "".join(f".between({a!r}, {b!r})" for _, a, b in season.parts)
 
-        return shown(self._seasons[0]) + "".join(f".then({shown(season)})" for season in self._seasons[1:])
+        return shown(self._definition.seasons[0]) + "".join(
+            f".then({shown(season)})" for season in self._definition.seasons[1:]
+        )
+
+
+def definition_of(kernel: Kernel) -> KernelDefinition:
+    return kernel._definition
+
+
+def redefined(kernel: K, **changes: Any) -> K:
+    """A copy of a kernel with some parts of its definition changed."""
+    changed = copy.copy(kernel)
+    changed._definition = replace(kernel._definition, **changes)
+    return changed

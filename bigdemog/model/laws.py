@@ -1,6 +1,6 @@
 """Laws for the number of offspring of one breeder, whose mean is m.
 
-Each gives its raw moments, its probabilities, and `some(y)` = 1 − G(1 − y) for its generating
+Each gives its raw moments, its probabilities, and `at_least_one(y)` = 1 − G(1 − y) for its generating
 function G: the chance that at least one offspring has a property that each has with chance y.
 """
 
@@ -39,7 +39,7 @@ class Law(ABC):
     def probability(self, count: int) -> Array: ...
 
     @abstractmethod
-    def some(self, y: Any) -> Any: ...
+    def at_least_one(self, y: Any) -> Any: ...
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -50,8 +50,8 @@ class Law(ABC):
         """The limit of variance / m − 1 as m vanishes."""
         return 0.0
 
-    def some_when_rare(self, y: Any) -> Any:
-        """The limit of some(y) / m."""
+    def at_least_one_when_rare(self, y: Any) -> Any:
+        """The limit of at_least_one(y) / m."""
         return y
 
     def faults(self, whole: bool) -> tuple[Any, str] | None:
@@ -79,7 +79,7 @@ class Poisson(_MixedPoisson):
     def probability(self, count: int) -> Array:
         return np.asarray(np.exp(special.xlogy(count, self.mean) - self.mean - special.gammaln(count + 1)))
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         return -np.expm1(-self.mean * y)
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -93,7 +93,7 @@ class Bernoulli(Law):
     def probability(self, count: int) -> Array:
         return np.asarray(np.maximum(1 - self.mean, 0) if count == 0 else self.mean * (count == 1))
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         return self.mean * y
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -116,7 +116,7 @@ class Fixed(Law):
     def probability(self, count: int) -> Array:
         return np.asarray(np.rint(self.mean) == count, float)
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         return -np.expm1(self.mean * np.log1p(-y * (1 - 4e-16)))
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -152,14 +152,14 @@ class NegativeBinomial(_MixedPoisson):
             log_chance = log_chance + count * np.log(extra) - np.log(count) - special.betaln(size, count)
         return np.where(m > 0, np.exp(log_chance), count == 0)
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         return -np.expm1(-self.mean / self._extra * np.log1p(self._extra * y))
 
     @property
     def extra_dispersion_when_rare(self) -> Any:
         return self._extra
 
-    def some_when_rare(self, y: Any) -> Any:
+    def at_least_one_when_rare(self, y: Any) -> Any:
         return np.log1p(self._extra * y) / self._extra
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -190,12 +190,12 @@ class PoissonLognormal(NegativeBinomial):
                 total = total + (np.exp(exponent - t**2 / (2 * variance)) * np.cosh(u)).sum(axis=0)
         return np.where(self.mean > 0, total * 0.05 * width / np.sqrt(2 * np.pi * variance), count == 0)
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         variance = self.log_variance
         scale, sd = -self.mean * y * np.exp(-variance / 2), np.sqrt(variance)
         return sum(-w * np.expm1(scale * np.exp(sd * z)) for z, w in zip(_NORMAL_NODES, _NORMAL_WEIGHTS, strict=True))
 
-    def some_when_rare(self, y: Any) -> Any:
+    def at_least_one_when_rare(self, y: Any) -> Any:
         return y
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -210,7 +210,7 @@ class PoissonLognormal(NegativeBinomial):
         return np.asarray(rng.poisson(rates))
 
 
-class Moments(Law):
+class GivenMoments(Law):
     """Only the variance is known, and perhaps the third central moment."""
 
     needs: ClassVar[dict[str, float]] = {"variance": 0.0}
@@ -226,7 +226,7 @@ class Moments(Law):
     def probability(self, count: int) -> Array:
         raise _no_distribution()
 
-    def some(self, y: Any) -> Any:
+    def at_least_one(self, y: Any) -> Any:
         raise _no_distribution()
 
     def draw(self, rng: np.random.Generator, breeders: Array) -> Array:
@@ -252,5 +252,5 @@ LAWS: dict[str, type[Law]] = {
     "fixed": Fixed,
     "negative_binomial": NegativeBinomial,
     "poisson_lognormal": PoissonLognormal,
-    "moments": Moments,
+    "moments": GivenMoments,
 }

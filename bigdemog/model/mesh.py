@@ -107,15 +107,20 @@ class Mesh(Axis):
         return self.lower + (self.upper - self.lower) * share
 
     @property
-    def _is_even(self) -> bool:
+    def knots(self) -> Array | None:
+        """The edges that the user gave, which every finer mesh keeps."""
+        return self._knots
+
+    @property
+    def is_even(self) -> bool:
         return self.spacing == "even" and self._knots is None and self.rule != "gauss-legendre"
 
     @cached_property
     def _gauss(self) -> tuple[Array, Array]:
         nodes, weights = roots_legendre(self.size)
         values = self._at((nodes + 1) / 2)
-        slope = values * np.log(self.upper / self.lower) if self.spacing == "log" else self.upper - self.lower
-        return values, weights / 2 * slope
+        derivative = values * np.log(self.upper / self.lower) if self.spacing == "log" else self.upper - self.lower
+        return values, weights / 2 * derivative
 
     @cached_property
     def edges(self) -> Array:
@@ -130,13 +135,13 @@ class Mesh(Axis):
     @cached_property
     def widths(self) -> Array:
         """The weight of each node: a count in a cell, over this, is a density."""
-        if self._is_even:
+        if self.is_even:
             return np.broadcast_to((self.upper - self.lower) / self.size, self.size)
         return frozen(self._gauss[1] if self.rule == "gauss-legendre" else np.diff(self.edges))
 
     @cached_property
     def values(self) -> Array:
-        if self._is_even:
+        if self.is_even:
             return frozen(self.lower + (np.arange(self.size) + 0.5) * self.widths[0])
         return frozen(self._gauss[0] if self.rule == "gauss-legendre" else (self.edges[1:] + self.edges[:-1]) / 2)
 
@@ -146,9 +151,7 @@ class Mesh(Axis):
     def cell_of(self, x: Array) -> Array:
         """The cell that holds each value, or the end cell for a value outside."""
         place = (
-            np.floor((x - self.lower) / self.widths[0])
-            if self._is_even
-            else np.searchsorted(self.edges, x, "right") - 1
+            np.floor((x - self.lower) / self.widths[0]) if self.is_even else np.searchsorted(self.edges, x, "right") - 1
         )
         return np.asarray(np.clip(place, 0, self.size - 1), np.int64)
 

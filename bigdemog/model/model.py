@@ -20,8 +20,8 @@ from bigdemog.model.drivers import Driver
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.inputs import brief, finite_array
-from bigdemog.model.kernel import Kernel
-from bigdemog.model.offspring import Offspring, as_offspring
+from bigdemog.model.kernel import Kernel, definition_of
+from bigdemog.model.offspring import Offspring, as_offspring, quantities_of
 from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.states import readings
 from bigdemog.model.states.quantities import Scope
@@ -93,7 +93,7 @@ class Model(Displayed):
             _kernels(survival, "survival"),
             _kernels(reproduction, "reproduction"),
         )
-        if any(kernel._offspring or kernel._after_survival for kernel in self.survival):
+        if any(definition_of(kernel).offspring or definition_of(kernel).after_survival for kernel in self.survival):
             raise InputError("a survival kernel has an option for births. Put it on a reproduction kernel.")
         if solver not in SOLVERS:
             raise unknown("solver", solver, SOLVERS)
@@ -106,8 +106,8 @@ class Model(Displayed):
         self._dynamic = {"drivers": drivers, "correlations": correlations, "totals": totals, "regulation": regulation}
         self._dynamic = {key: copy.copy(each) for key, each in self._dynamic.items()}
         law, kernels = as_offspring(offspring), [*self.survival, *self.reproduction]
-        used = {name for each in law._quantities().values() for name in each.names}.union(
-            *(k._names() for k in kernels)
+        used = {name for each in quantities_of(law).values() for name in each.names}.union(
+            *(definition_of(k).names for k in kernels)
         )
         dynamics = Dynamics(Scope(space, self.parameters), drivers, correlations, totals, regulation, kernels, used)
         taken = {*self.axes, *self.parameters}
@@ -189,9 +189,9 @@ class Model(Displayed):
         }
 
     def _changed(self, **changes: Any) -> Self:
-        changed = type(self)(**self._definition() | changes)
-        changed._caveats = self._caveats
-        return changed
+        model = type(self)(**self._definition() | changes)
+        model._caveats = self._caveats
+        return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factorisations do not pickle, and a definition is far smaller than its operators.
@@ -275,6 +275,21 @@ class Model(Displayed):
 
 def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
     return cls(**definition)
+
+
+def arguments_of(model: Model) -> dict[str, Any]:
+    """The arguments that would build the model again."""
+    return model._definition()
+
+
+def changed(model: Model, **arguments: Any) -> Model:
+    """The model built again, with some arguments replaced."""
+    return model._changed(**arguments)
+
+
+def caveats_of(model: Model) -> tuple[str, ...]:
+    """What the reader that made the model warned of."""
+    return model._caveats
 
 
 def with_caveats(read: Callable[[], Model]) -> Model:

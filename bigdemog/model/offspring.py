@@ -77,22 +77,10 @@ class Offspring(Immutable):
         given_variance = survival_variance is not None
         self._survival_variance = Quantity(survival_variance, "the variance of survival") if given_variance else None
 
-    def _quantities(self) -> dict[str, Quantity]:
-        named = {**self._arguments, "probability": self._probability, "covariance": self._covariance}
-        named["survival_variance"] = self._survival_variance
-        return {name: quantity for name, quantity in named.items() if quantity}
-
-    def _inheriting(self, default: Offspring) -> Offspring:
-        """This, with the law of `default` if it names none."""
-        if self.law is not None:
-            return self
-        own = {name: quantity.source for name, quantity in (default._arguments | self._quantities()).items()}
-        return Offspring(default.law or "poisson", breeding=self.breeding, **own)
-
     def __repr__(self) -> str:
         parts = [repr(self.law)] if self.law else []
         parts += [f"breeding={self.breeding!r}"] if self.breeding != "independent" else []
-        parts += [f"{name}={quantity!r}" for name, quantity in self._quantities().items()]
+        parts += [f"{name}={quantity!r}" for name, quantity in quantities_of(self).items()]
         return f"Offspring({', '.join(parts)})"
 
 
@@ -100,3 +88,23 @@ def as_offspring(given: Any) -> Offspring:
     if not isinstance(given, str | Offspring):
         raise InputError(f'offspring is {brief(given)}. Give the name of a law, such as "poisson", or an Offspring.')
     return Offspring(given) if isinstance(given, str) else given
+
+
+def quantities_of(offspring: Offspring) -> dict[str, Quantity]:
+    """Each number that was given, by the name of its argument."""
+    named = {**offspring._arguments, "probability": offspring._probability, "covariance": offspring._covariance}
+    named["survival_variance"] = offspring._survival_variance
+    return {name: quantity for name, quantity in named.items() if quantity}
+
+
+def law_arguments(offspring: Offspring) -> dict[str, Quantity]:
+    """Those that belong to the law of a breeder's count."""
+    return offspring._arguments
+
+
+def inheriting(offspring: Offspring, default: Offspring) -> Offspring:
+    """`offspring`, with the law of `default` if it names none."""
+    if offspring.law is not None:
+        return offspring
+    own = {name: quantity.source for name, quantity in (default._arguments | quantities_of(offspring)).items()}
+    return Offspring(default.law or "poisson", breeding=offspring.breeding, **own)

@@ -79,7 +79,7 @@ class Parts(Axis):
         return name if part.size == 1 else f"{name} {part.name_of(index - self.span(name).start)}"
 
 
-class Seen(Axis):
+class AxisView(Axis):
     """An axis as one step of a kernel sees it: with other values, and perhaps confined to a part.
 
     On a joined axis, states outside the part `here` repeat one of its values, so that a rate is valid everywhere.
@@ -122,8 +122,8 @@ class Seen(Axis):
         return self.whole.name_of(int(np.clip(index, self.origins.start, self.origins.stop - 1)))
 
 
-def seen(axis: Axis) -> Seen:
-    return axis if isinstance(axis, Seen) else Seen(axis)
+def view_of(axis: Axis) -> AxisView:
+    return axis if isinstance(axis, AxisView) else AxisView(axis)
 
 
 def meshes(axes: Mapping[str, Axis]) -> dict[str, tuple[str, str | None, Mesh]]:

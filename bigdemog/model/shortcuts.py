@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from bigdemog.errors import InputError, located, warn
 from bigdemog.model.axes import Ages, Classes
 from bigdemog.model.inputs import brief, real_array
-from bigdemog.model.kernel import Kernel
+from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.moves.matrices import Matrix, MatrixList
 
 
@@ -35,9 +35,7 @@ def _classes(count: int, labels: Any, name: str) -> Classes:
 
 
 def _named(name: str, **moves: Any) -> Kernel:
-    kernel = Kernel(1, **moves)
-    kernel._name = name
-    return kernel
+    return redefined(Kernel(1, **moves), name=name)
 
 
 def _names_of(stages: Any, **given: Any) -> Any:
@@ -55,7 +53,7 @@ def _names_of(stages: Any, **given: Any) -> Any:
 def projection(A: Any, fertility: Any, stages: Any) -> dict[str, Any]:
     whole, stages = sp.csc_array(_square(A, "A").source), _names_of(stages, A=A)
     if fertility is None:
-        kernel = _named("A", stage=whole)._but(_is_whole=True)
+        kernel = redefined(_named("A", stage=whole), is_unsplit=True)
         return {"axes": {"stage": _classes(whole.shape[0], stages, "stages")}, "survival": [], "reproduction": kernel}
     if isinstance(fertility, str):
         if fertility != "first_row":

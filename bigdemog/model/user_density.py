@@ -18,7 +18,7 @@ from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.mesh import RULES, Mesh
 from bigdemog.model.moves.densities import mesh_of, too_wide
 from bigdemog.model.moves.rule import Built, Differenced
-from bigdemog.model.parts import seen
+from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Scope, evaluate
 from bigdemog.operators.columns import compressed
 from bigdemog.operators.factors import Factor, Move
@@ -62,7 +62,7 @@ class Density(Differenced):
         """Weights, and the old and new values at which to evaluate, for each mesh's rule."""
         choices: list[list[tuple[float, dict[str, Array]]]] = []
         for name in moved:
-            mesh, view = mesh_of(scope, name), seen(scope.space.axes[name])
+            mesh, view = mesh_of(scope, name), view_of(scope.space.axes[name])
             within = mesh.within_cells(_POINTS) if mesh.rule in ("cdf", "bin-to-bin") else [(1.0, mesh.values)]
             choices.append([(weight, {name + NEXT: values}) for weight, values in within])
             if mesh.rule == "bin-to-bin" and name in self.names and isinstance(view.origin, Mesh):
@@ -118,7 +118,7 @@ class Density(Differenced):
     def _matrix(self, scope: Scope, axis: str) -> tuple[Sparse, Array, list[str]]:
         """The stacked blocks, the mass of each column on the mesh, and any concerns."""
         space, (moved, given, lengths) = scope.space, self._lay_out(scope, axis)
-        meshes, views = [mesh_of(scope, name) for name in moved], [seen(space.axes[name]) for name in moved]
+        meshes, views = [mesh_of(scope, name) for name in moved], [view_of(space.axes[name]) for name in moved]
         if any(mesh.eviction == "clamp" for mesh in meshes):
             raise InputError('a density of your own has no known tails to clamp. Use eviction="rescale" or "none".')
         spans = [np.arange(view.size)[view.destinations] for view in views]

@@ -14,8 +14,9 @@ from matplotlib.path import Path
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.model import Model, core_of
+from bigdemog.model.states.readings import main_axis
 from bigdemog.plots import marks, states
-from bigdemog.plots.marginals import flows, main_axis
+from bigdemog.plots.marginals import flows
 
 _MOST_NUMBERS, _MOST_COMBINED = 45, 8
 
@@ -23,7 +24,7 @@ _MOST_NUMBERS, _MOST_COMBINED = 45, 8
 def _graph(model: Model, x: str | None) -> tuple[list[str], dict[str, Array], str]:
     """The names of the nodes, a matrix for each kind of arrow, and a note on the axes left out."""
     core = core_of(model, split=False)
-    kernels = {"A": model.A} if core.is_whole else {"survival": model.U, "reproduction": model.F}
+    kernels = {"A": model.A} if core.is_unsplit else {"survival": model.U, "reproduction": model.F}
     if x is None and model.size <= _MOST_COMBINED:
         places = np.ndindex(model.shape)
         names = ["\n".join(axis.name_of(i) for axis, i in zip(model.axes.values(), at, strict=True)) for at in places]

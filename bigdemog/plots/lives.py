@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bigdemog.analyses.life_course.components import VarianceComponents
+from bigdemog.analyses.life_course.components import VarianceComponents, grouping_axes
 from bigdemog.analyses.life_course.life_table import LifeTable
 from bigdemog.analyses.life_course.longevity import Longevity
+from bigdemog.analyses.life_course.moments import outcome_name
 from bigdemog.analyses.life_course.reproduction import LifetimeReproduction
 from bigdemog.display import label_of
 from bigdemog.plots import marks
@@ -48,8 +49,10 @@ def by_age(column: str, table: LifeTable, ax: Axes) -> None:
 
 def luck(result: VarianceComponents, ax: Axes) -> None:
     rows = [(f"luck: {kind}", value) for kind, value in result.luck.to_series().items()]
-    what = f"variance of {result._moments.payment.name}"
-    marks.bars(ax, [*rows, ("between groups", result.between)], what, note=f"groups by {', '.join(result._over)}")
+    what = f"variance of {outcome_name(result)}"
+    marks.bars(
+        ax, [*rows, ("between groups", result.between)], what, note=f"groups by {', '.join(grouping_axes(result))}"
+    )
 
 
 def luck_by_age(result: VarianceComponents, ax: Axes) -> None:
@@ -58,6 +61,4 @@ def luck_by_age(result: VarianceComponents, ax: Axes) -> None:
     shown = table.values[: max(2, np.searchsorted(running, 0.999 * running[-1]) + 1)]
     columns = {kind: each for kind, each in zip(table.kind.values, shown.T, strict=True) if each.any()}
     marks.curves(ax, np.arange(len(shown)), columns, "luck in", dots=len(shown) <= marks.MOST_NAMES)
-    marks.label(
-        ax, "age", f"variance of {result._moments.payment.name}", ", ".join(columns) if len(columns) < 2 else ""
-    )
+    marks.label(ax, "age", f"variance of {outcome_name(result)}", ", ".join(columns) if len(columns) < 2 else "")

@@ -9,27 +9,11 @@ import numpy as np
 
 from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.entries import EntryDerivatives
-from bigdemog.errors import unknown
-from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.axes import Axis
 from bigdemog.model.built.projection import StateOperator
-from bigdemog.model.environment import Environment
-from bigdemog.model.parts import meshes
 
 #: Weights by state, in the user's order of axes. They are computed only if an axis has to be averaged out.
 Weights = Callable[[], Array]
-
-
-def main_axis(axes: Mapping[str, Axis], given: str | None) -> str:
-    """The axis that is named, or else the most telling: a mesh, then ages or stages, then the rest."""
-    if given is not None and (not isinstance(given, str) or given not in axes):
-        raise unknown("axis", given, axes)
-    meshed = {name for name, _, _ in meshes(axes).values()}
-
-    def rank(name: str) -> tuple[bool, ...]:
-        axis = axes[name]
-        return axis.size == 1, name not in meshed, isinstance(axis, Environment), not isinstance(axis, Ages)
-
-    return given or min(axes, key=rank)
 
 
 def _others(axes: Mapping[str, Axis], kept: Collection[str]) -> tuple[int, ...]:
@@ -68,8 +52,8 @@ def flows(operator: StateOperator, x: str, starts: Array, weights: Weights | Non
 
     Destinations are summed, and origins within a bin averaged. Other axes are summed or, with weights, averaged.
     """
-    axes = operator._space.axes
-    shape = operator._space.user_shape
+    axes = operator.space.axes
+    shape = operator.space.user_shape
     shares = mix(axes, [x], weights) if weights else np.ones(shape)
     place = np.arange(axes[x].size).reshape([-1 if name == x else 1 for name in axes])
     columns = []
@@ -85,14 +69,14 @@ def responses(derivatives: EntryDerivatives, x: str, starts: Array) -> Array:
 
     Those who make it move along the other axes as the kernel's own individuals do, so no impossible step counts.
     """
-    space, kernel = derivatives._space, derivatives._kernel
+    space, kernel = derivatives.space, derivatives.kernel
     place, counts = space.index(x), np.diff(starts)
     others = tuple(each for each in range(len(space.shape)) if each != place)
     table = np.zeros((len(counts), len(counts)))
-    for left, right in derivatives._parts[0][0]():
+    for left, right in derivatives.pairs():
         arriving = np.add.reduceat(left.reshape(space.shape), starts[:-1], place)
         leaving = divided(right, kernel.column_sums)
         for row in range(len(counts)):
-            worth = kernel.apply(space.vector(arriving.take([row], place)), transposed=True)
-            table[row] += np.add.reduceat((leaving * worth).reshape(space.shape).sum(others), starts[:-1])
+            v = kernel.apply(space.vector(arriving.take([row], place)), transposed=True)
+            table[row] += np.add.reduceat((leaving * v).reshape(space.shape).sum(others), starts[:-1])
     return np.asarray(table / np.outer(counts, counts))

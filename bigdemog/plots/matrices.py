@@ -11,8 +11,9 @@ from bigdemog.model.axes import Axis
 from bigdemog.model.built.projection import StateOperator
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.parts import Parts, meshes
+from bigdemog.model.states.readings import main_axis
 from bigdemog.plots import marks, states
-from bigdemog.plots.marginals import Weights, bin_starts, flows, main_axis, responses
+from bigdemog.plots.marginals import Weights, bin_starts, flows, responses
 
 # Each bin costs one product, so a large model gets fewer.
 _BINS, _BINS_IF_LARGE, _LARGE = 200, 80, 50_000
@@ -64,7 +65,7 @@ def _write_entries(ax: Axes, table: Array) -> None:
 
 def surface(ax: Axes, operator: StateOperator, weights: Weights | None, x: str | None) -> None:
     """Origins run along the bottom. Over a mesh, a kernel is a density of destinations, and an elasticity of both."""
-    axes, what = operator._space.axes, operator._name
+    axes, what = operator.space.axes, operator.name
     x = main_axis(axes, x)
     axis, meshed = axes[x], bool(meshes({x: axes[x]}))
     starts, edges = _layout(axis, _BINS_IF_LARGE if operator.shape[0] > _LARGE else _BINS)
@@ -74,7 +75,7 @@ def surface(ax: Axes, operator: StateOperator, weights: Weights | None, x: str |
     if not isinstance(operator, EntryDerivatives):
         table = flows(operator, x, starts, weights) / widths[:, None]
         what += unit + " of a mesh" * (meshed and isinstance(axis, Parts))
-    elif operator._is_weighted:
+    elif operator.is_weighted:
         table = flows(operator, x, starts, None) * counts / np.outer(widths, widths)
         what += ", as a density" * meshed
     elif len(axes) == 1:

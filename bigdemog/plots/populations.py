@@ -12,8 +12,9 @@ from bigdemog.analyses.finite_populations.diffusion import Diffusion
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import whole_number
-from bigdemog.plots import marks
+from bigdemog.plots import marks, states
 from bigdemog.simulation.simulation import QUANTILES, Simulation
+from bigdemog.simulation.skeleton import Equilibrium, individual_axes
 
 
 def _fan(ax: Axes, sizes: Array, what: str) -> dict[str, Any]:
@@ -74,3 +75,7 @@ def exact_extinction(risk: Branching, ax: Axes, n0: Any = None, steps: int = 100
     time = _times(n0, steps)
     marks.curves(ax, time, {"": risk.extinction_probability(n0, time, environment=environment)})
     _risk(ax, "the number of individuals", 0)
+
+
+def equilibrium_counts(steady: Equilibrium, ax: Axes, x: str | None = None, by: str | None = None) -> None:
+    states.profile(ax, individual_axes(steady), steady.counts.values, "individuals", None, x, by)

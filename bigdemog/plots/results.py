@@ -9,19 +9,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from bigdemog.analyses.comparisons.ltre import Contributions
+from bigdemog.analyses.comparisons.ltre import Contributions, ranked_totals
 from bigdemog.analyses.comparisons.meshing import Refinement
 from bigdemog.analyses.finite_populations.demographic import DemographicVariance
 from bigdemog.analyses.finite_populations.estimation import Estimate
 from bigdemog.analyses.finite_populations.stochastic_growth import StochasticGrowth
 from bigdemog.analyses.growth.structure import Spectrum, Structure
-from bigdemog.analyses.growth.transients import Transients
-from bigdemog.analyses.life_course.environments import ByEnvironment
-from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.analyses.growth.transients import Transients, sizes_over_time
+from bigdemog.analyses.life_course.components import VarianceComponents
+from bigdemog.analyses.life_course.environments import ByEnvironment, compared_outcome
+from bigdemog.analyses.machinery.result import Result, calculus_of
+from bigdemog.analyses.machinery.sensitivity import Sensitivity, title_of
 from bigdemog.display import label_of
 from bigdemog.model.inputs import whole_number
+from bigdemog.model.states.readings import main_axis
 from bigdemog.plots import marks, states
-from bigdemog.plots.marginals import main_axis, marginal
+from bigdemog.plots.marginals import marginal
 from bigdemog.simulation.climate import ClimateSensitivity
 
 
@@ -35,15 +38,15 @@ def _largest(ax: Axes, rows: Sequence[tuple[str, float]], top: int, what: str) -
 
 
 def ranked(found: Sensitivity, ax: Axes, top: int = 15) -> None:
-    _largest(ax, found.ranked(), top, found._title)
+    _largest(ax, found.ranked(), top, title_of(found))
 
 
 def contributions(found: Contributions, ax: Axes, top: int = 15) -> None:
-    _largest(ax, found._ranked, top, f"contribution to {found.observed:.3g}")
+    _largest(ax, ranked_totals(found), top, f"contribution to {found.observed:.3g}")
 
 
 def by_source(result: DemographicVariance, ax: Axes, x: str | None = None) -> None:
-    axes = result._calculus.space.axes
+    axes = calculus_of(result).space.axes
     x, parts = main_axis(axes, x), result.by_source
     factors, unit = states.per_width(x, axes[x])
     columns = {
@@ -57,7 +60,7 @@ def by_source(result: DemographicVariance, ax: Axes, x: str | None = None) -> No
 def by_environment(moment: str, result: ByEnvironment, ax: Axes) -> None:
     both = {kind: getattr(result, f"{kind}_{moment}").to_series() for kind in ("cohort", "period")}
     rows = [(f"{label}, {kind}", both[kind][label]) for label in both["cohort"].index for kind in both]
-    marks.bars(ax, rows, f"{moment} of {result._cohort._moments.payment.name}")
+    marks.bars(ax, rows, f"{moment} of {compared_outcome(result)}")
 
 
 def eigenvalues(result: Spectrum, ax: Axes) -> None:
@@ -75,7 +78,7 @@ def classes(result: Structure, ax: Axes, top: int = 15) -> None:
 
 
 def transient_size(result: Transients, ax: Axes) -> None:
-    sizes = result._course[0]
+    sizes = sizes_over_time(result)
     moving = np.flatnonzero(np.abs(sizes - sizes[-1]) > 0.002 * np.ptp(sizes))
     shown = sizes[: moving.max(initial=0) + 10]
     marks.curves(ax, np.arange(len(shown)), {"": shown})
@@ -110,3 +113,15 @@ def climate(moment: str, result: ClimateSensitivity, ax: Axes) -> None:
     errors = [getattr(result, f"to_{moment}_error"), *table[f"{moment}_contribution_error"]]
     what = f"median time to extinction per unit of the {label_of(moment)} of {result.driver}"
     marks.bars(ax, rows, what, errors, "± 1 standard error")
+
+
+def field_by_state(
+    name: str, what: str, adds_up: bool, result: Result, ax: Axes, x: str | None = None, by: str | None = None
+) -> None:
+    core, array = calculus_of(result).core, getattr(result, name)
+    axes = {each: core.space.axes[each] for each in array.dims}
+    weights = None if adds_up else states.stable_weights(core)
+    if weights and isinstance(result, VarianceComponents):
+        shares = result.shares.values
+        return states.profile(ax, axes, array.values, what, lambda: shares, x, by, "the cohort")
+    return states.profile(ax, axes, array.values, what, weights, x, by)

@@ -15,8 +15,9 @@ from bigdemog.model.axes import Axis
 from bigdemog.model.built.core import Core
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.parts import Parts, meshes
+from bigdemog.model.states.readings import main_axis
 from bigdemog.plots import marks
-from bigdemog.plots.marginals import Weights, main_axis, marginal
+from bigdemog.plots.marginals import Weights, marginal
 
 _MOST_LISTED = 6
 _STABLE = "the stable population"

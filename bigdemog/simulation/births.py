@@ -12,6 +12,7 @@ from bigdemog.errors import InputError, located
 from bigdemog.model.built.core import ROUNDING_ERROR, Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.laws import LAWS
+from bigdemog.model.offspring import law_arguments, quantities_of
 from bigdemog.simulation.cells import Cells
 from bigdemog.simulation.chance import Expected
 from bigdemog.simulation.rates import CellRate, Year, refuse
@@ -57,8 +58,9 @@ class Births:
         assert offspring is not None and offspring.law is not None
         self._space, self._offspring, self._law = core.space, offspring, LAWS[offspring.law]
         self.route, least = Route(core, pathway), self._law.needs | self._law.takes
-        self._arguments = {name: CellRate(core, each, least[name]) for name, each in offspring._arguments.items()}
-        self._probability = offspring._probability and CellRate(core, offspring._probability, 0)
+        self._arguments = {name: CellRate(core, each, least[name]) for name, each in law_arguments(offspring).items()}
+        probability = quantities_of(offspring).get("probability")
+        self._probability = probability and CellRate(core, probability, 0)
 
     def _chance_of_breeding(self, cells: Cells, year: Year) -> Any:
         return self._probability(cells.run, cells.state, year) if self._probability else 1.0
@@ -94,22 +96,22 @@ class Births:
             remedy = "Multiply fecundity by the chance of breeding."
             refuse(self._space, childless, cells.state, plan.mean, "there are offspring but no breeders", remedy)
             mean = np.broadcast_to(plan.mean if np.ndim(p) == 0 and p == 1 else divided(plan.mean, p), breeders.shape)
-            some = np.flatnonzero((mean > 0) & (breeders != 0))
+            occupied = np.flatnonzero((mean > 0) & (breeders != 0))
 
             def argument(rate: CellRate) -> Any:
                 if mean_year:
-                    return mean_year.weighted(rate(every.run, every.state, year), size).sum(axis=1)[some]
-                return rate(cells.run[some], cells.state[some], year)
+                    return mean_year.weighted(rate(every.run, every.state, year), size).sum(axis=1)[occupied]
+                return rate(cells.run[occupied], cells.state[occupied], year)
 
-            law = self._law(mean[some], **{name: argument(each) for name, each in self._arguments.items()})
-            breeders = breeders[some]
+            law = self._law(mean[occupied], **{name: argument(each) for name, each in self._arguments.items()})
+            breeders = breeders[occupied]
             if chance.rng is not None:
-                if self._offspring._covariance:
+                if "covariance" in quantities_of(self._offspring):
                     raise InputError(
                         'a covariance does not say how to draw offspring. Use breeding="survivors" or "fatal".'
                     )
-                state, expected = cells.state[some], law.mean * breeders
+                state, expected = cells.state[occupied], law.mean * breeders
                 if faults := law.faults(whole=True):
                     refuse(self._space, faults[0], state, law.mean, "a breeder's mean is impossible", faults[1])
                 refuse(self._space, expected > MOST_INDIVIDUALS, state, expected, OVERFLOW, FEWER_STEPS)
-        return plan.send(some, chance.offspring(law, breeders), chance)
+        return plan.send(occupied, chance.offspring(law, breeders), chance)

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.arrays import Array
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown
-from bigdemog.model.drivers import Drivers, Nudge
+from bigdemog.model.drivers import Drivers, Perturbation
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.parallel import spread
@@ -44,7 +45,7 @@ class ClimateSensitivity(Displayed):
         self.median, self.to_mean, self.to_sd = map(float, estimates[:3])
         self.median_error, self.to_mean_error, self.to_sd_error = map(float, errors[:3])
         self._rates, self._responses = list(rates), responses
-        self._slopes, self._errors = estimates[3:].reshape(-1, 2), errors[3:].reshape(-1, 2)
+        self._derivatives, self._errors = estimates[3:].reshape(-1, 2), errors[3:].reshape(-1, 2)
 
     @property
     def by_rate(self) -> DataFrame:
@@ -53,9 +54,11 @@ class ClimateSensitivity(Displayed):
 
         columns: dict[str, Array] = {}
         for place, moment in enumerate(("mean", "sd")):
-            slope, error, response = (each[:, place] for each in (self._slopes, self._errors, self._responses))
-            named = {"slope": slope, "slope_error": error, "response": response}
-            named |= {"contribution": slope * response, "contribution_error": error * np.abs(response)}
+            derivative, error, response = (
+                each[:, place] for each in (self._derivatives, self._errors, self._responses)
+            )
+            named = {"slope": derivative, "slope_error": error, "response": response}
+            named |= {"contribution": derivative * response, "contribution_error": error * np.abs(response)}
             columns |= {f"{moment}_{name}": values for name, values in named.items()}
         return DataFrame(columns, Index(self._rates, name="rate"))
 
@@ -115,28 +118,29 @@ def climate_sensitivity(
     job = replace(Job.of(model, n0, steps, replicates, seed, threshold, summary=True), aligned=True)
     scores = np.random.default_rng(job.seed).standard_normal((len(drivers.random), _YEARS_SAMPLED))
 
-    def moments(nudge: Nudge) -> Array:
-        drawn = drivers.on_link_scale(scores, {driver: nudge})
+    def moments(perturbation: Perturbation) -> Array:
+        drawn = drivers.on_link_scale(scores, {driver: perturbation})
         return np.array([[np.mean(drawn[name]), np.std(drawn[name])] for name in (driver, *rates)])
 
-    means, sds = moments(Nudge()).T
+    means, sds = moments(Perturbation()).T
     if not sds.all():
         raise InputError(f"{[driver, *rates][sds.argmin()]} does not vary. Leave it out.")
     h = change * sds
     responses = np.column_stack(
         [
-            (moments(Nudge(**{name: h[0]})) - moments(Nudge(**{name: -h[0]})))[1:, place]
+            (moments(Perturbation(**{name: h[0]})) - moments(Perturbation(**{name: -h[0]})))[1:, place]
             for place, name in enumerate(("mean", "sd"))
         ]
     ) / (2 * h[0])
-    variants: list[dict[str, Nudge]] = [{}]
+    variants: list[dict[str, Perturbation]] = [{}]
     for place, name in enumerate((driver, *rates)):
-        variants += [{name: Nudge(mean=side * h[place])} for side in (1, -1)]
+        variants += [{name: Perturbation(mean=side * h[place])} for side in (1, -1)]
         stretched = (
-            Nudge(stretch=side * change, centre=means[place]) if place else Nudge(sd=side * h[0]) for side in (1, -1)
+            Perturbation(stretch=side * change, centre=means[place]) if place else Perturbation(sd=side * h[0])
+            for side in (1, -1)
         )
-        variants += [{name: nudge} for nudge in stretched]
-    tasks = [(replace(job, nudges=nudges), batch) for nudges in variants for batch in job.batches]
+        variants += [{name: perturbation} for perturbation in stretched]
+    tasks = [(replace(job, perturbations=perturbations), batch) for perturbations in variants for batch in job.batches]
     times = np.concatenate(list(spread(_times, tasks, workers, client))).reshape(len(variants), -1)
 
     def estimate(weights: Array | None) -> Array:
@@ -154,3 +158,13 @@ def climate_sensitivity(
         for _ in range(_RESAMPLES)
     ]
     return ClimateSensitivity(driver, estimate(None), np.std(resamples, axis=0, ddof=1), rates, responses)
+
+
+register(
+    Analysis(
+        climate_sensitivity,
+        ClimateSensitivity,
+        title="Sensitivity to a driver",
+        figures={name: Drawing("results.climate", (name,)) for name in ("mean", "sd")},
+    )
+)

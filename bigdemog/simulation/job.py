@@ -15,7 +15,7 @@ from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, warn
 from bigdemog.model.built.core import Core
-from bigdemog.model.drivers import Nudge
+from bigdemog.model.drivers import Perturbation
 from bigdemog.model.inputs import number, whole_number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.simulation.births import MOST_INDIVIDUALS
@@ -83,10 +83,10 @@ class Job:
     environmental: bool
     summary: bool
     #: The reproductive value as a grid, given last year's environment; None if it is not recorded.
-    worth: Array | None = None
+    reproductive_value: Array | None = None
     #: The total reproductive value at time 0.
-    first_worth: float = 0.0
-    nudges: Mapping[str, Nudge] = field(default_factory=dict)
+    first_reproductive_value: float = 0.0
+    perturbations: Mapping[str, Perturbation] = field(default_factory=dict)
     #: Whether years are drawn for extinct replicates too, so that each meets the same ones in every variant.
     #: Each one's time of extinction is then kept.
     aligned: bool = False
@@ -120,7 +120,7 @@ class Job:
         )
 
     @property
-    def is_whole(self) -> bool:
+    def has_demographic_noise(self) -> bool:
         return self.count.dtype.kind == "i"
 
     @property
@@ -128,7 +128,9 @@ class Job:
         """It depends on the job alone, never on the workers."""
         core = dynamic_core(self.model)
         states = core.space.size // len(self.mix)
-        cells = min(states, 4 * self.count.sum() + 100) if self.is_whole else core.space.size * min(10, states)
+        cells = (
+            min(states, 4 * self.count.sum() + 100) if self.has_demographic_noise else core.space.size * min(10, states)
+        )
         most, fewest = (ceil(each / cells) for each in (_CELLS_IN_A_BATCH, _FEWEST_CELLS))
         return min(most, max(fewest, ceil(self.replicates / _BATCHES)))
 
@@ -141,15 +143,15 @@ class Job:
         core, recorder = dynamic_core(self.model), _Recorder(self, runs)
         step = stepper(core)
         weather, luck = (np.random.Generator(np.random.SFC64([self.seed, batch, stream])) for stream in (0, 1))
-        chance, living = Random(luck) if self.is_whole else Expected(), np.arange(runs)
+        chance, living = Random(luck) if self.has_demographic_noise else Expected(), np.arange(runs)
         cells = Cells(np.repeat(living, len(self.state)), np.tile(self.state, runs), np.tile(self.count, runs))
         years = _DrivenYears(self, weather, runs)
         environment = step.years.first(weather, self.first, runs)
-        totals, worth = cells.totals(runs), np.full(runs, self.first_worth)
+        totals, reproductive_value = cells.totals(runs), np.full(runs, self.first_reproductive_value)
         # A user's rule may bring immigrants. And a cycle or a fixed sequence is no noise, so it is always followed.
         may_refill, followed = any(map(callable, core.dynamics.rules)), self.environmental or not step.years.is_random
         for time in range(self.steps + 1):
-            recorder.record(time, living, totals, worth)
+            recorder.record(time, living, totals, reproductive_value)
             if not (totals.all() or may_refill):
                 cells = cells._replace(run=(np.cumsum(totals > 0) - 1)[cells.run])
                 living = living[totals > 0]
@@ -159,9 +161,9 @@ class Job:
                 values = years.next(living)
                 cells = step(cells, len(living), environment[living] if followed else self.mix, values, chance)
             totals = cells.totals(len(living))
-            if self.worth is not None:
+            if self.reproductive_value is not None:
                 states = cells.state + step.offsets[environment[living]][cells.run]
-                worth = cells.totals(len(living), look_up(core.space, self.worth, states))
+                reproductive_value = cells.totals(len(living), look_up(core.space, self.reproductive_value, states))
             environment = step.years.following(weather, environment) if step.years.size > 1 else environment
         return recorder.tally()
 
@@ -172,7 +174,7 @@ class _DrivenYears:
     def __init__(self, job: Job, rng: np.random.Generator, runs: int) -> None:
         self._job, self._rng, self._runs = job, rng, runs
         self._drivers = dynamic_core(job.model).dynamics.drivers
-        self._drawn: dict[str, Any] = {} if job.environmental else self._drivers.values(None, job.nudges)
+        self._drawn: dict[str, Any] = {} if job.environmental else self._drivers.values(None, job.perturbations)
         self._years_left, self._drawn_for = 0, np.arange(runs)
 
     def next(self, living: Array) -> dict[str, Any]:
@@ -182,7 +184,7 @@ class _DrivenYears:
             self._drawn_for = np.arange(self._runs) if self._job.aligned else living
             self._years_left = int(np.clip(_FEWEST_CELLS // len(self._drawn_for), 1, 32))
             scores = self._rng.standard_normal((len(self._drivers.random), self._years_left * len(self._drawn_for)))
-            self._drawn = self._drivers.values(scores, self._job.nudges)
+            self._drawn = self._drivers.values(scores, self._job.perturbations)
         self._years_left, count = self._years_left - 1, len(self._drawn_for)
         first = self._years_left * count
         at = slice(first, first + count) if len(living) == count else first + np.searchsorted(self._drawn_for, living)
@@ -202,10 +204,10 @@ class _Recorder:
             self._tally.paths["times"] = np.full((runs, 1), length)
         if not job.summary:
             self._tally.paths["totals"] = np.zeros((runs, length), job.count.dtype)
-            if job.worth is not None:
+            if job.reproductive_value is not None:
                 self._tally.paths["reproductive_value"] = np.zeros((runs, length))
 
-    def record(self, time: int, living: Array, totals: Array, worth: Array) -> None:
+    def record(self, time: int, living: Array, totals: Array, reproductive_value: Array) -> None:
         """Replicates that are not among `living` have no individuals left."""
         tally = self._tally
         tally.mean[time] = mean = totals.sum() / tally.runs
@@ -216,7 +218,7 @@ class _Recorder:
         tally.extinctions[time], self._above[fallen] = len(fallen), False
         if "times" in tally.paths:
             tally.paths["times"][fallen] = time
-        for name, values in (("totals", totals), ("reproductive_value", worth)):
+        for name, values in (("totals", totals), ("reproductive_value", reproductive_value)):
             if name in tally.paths:
                 tally.paths[name][living, time] = values
         if self._job.summary and len(bins := bin_of(totals[totals > 0])):

@@ -14,7 +14,7 @@ from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import Step, built_for
 from bigdemog.model.formulas.formula import Table
 from bigdemog.model.moves.densities import Distribution, mesh_of
-from bigdemog.model.parts import seen
+from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.model.states.space import Space
 from bigdemog.operators.assembly import strides
@@ -83,7 +83,7 @@ class _ChangingMove:
         self._stride, rule = strides(core.space.shape)[self._axis], step.rule
         table = getattr(getattr(rule, "formula", None), "function", None)
         self._entries = self._arguments = None
-        self._view = seen(step.scope.space.axes[step.axis])
+        self._view = view_of(step.scope.space.axes[step.axis])
         if isinstance(rule, Distribution) and len(rule.origins(step.scope, step.axis)) == 1:
             self._arguments = [
                 CellRate(core, each, *rule.bound(name), step.scope) for name, each in rule.arguments.items()
@@ -220,8 +220,8 @@ class Route:
         running = np.concatenate([[0], np.cumsum(divided(weight, sums[cell]))])
 
         def send(which: Any, count: Array, chance: Expected) -> Cells:
-            some = np.arange(len(cells.run))[which][count != 0]
-            owner, entry, shares = chance.scatter(count[count != 0], edges[some], edges[some + 1], running)
-            return Cells(cells.run[some[owner]], state[entry], shares)
+            occupied = np.arange(len(cells.run))[which][count != 0]
+            owner, entry, shares = chance.scatter(count[count != 0], edges[occupied], edges[occupied + 1], running)
+            return Cells(cells.run[occupied[owner]], state[entry], shares)
 
         return Plan(rate * sums, send)

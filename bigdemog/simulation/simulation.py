@@ -14,6 +14,7 @@ from bigdemog import memory
 from bigdemog.analyses.finite_populations.diffusion import diffusion
 from bigdemog.analyses.finite_populations.shared_years import shared_years
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import series
 from bigdemog.arrays import Array, frozen
 from bigdemog.display import Displayed, Rows
@@ -40,8 +41,12 @@ def valued(job: Job) -> Job:
     core = core_of(job.model)
     years = shared_years(Calculus(core))
     now = (job.first.reshape(years.mix.shape) * years.now).sum(axis=years.environments, keepdims=True)
-    worth = np.array(years.v if job.environmental or not stepper(core).years.is_random else years.mean_v)
-    return replace(job, worth=worth, first_worth=float(job.count @ look_up(core.space, now, job.state)))
+    reproductive_value = np.array(years.v if job.environmental or not stepper(core).years.is_random else years.mean_v)
+    return replace(
+        job,
+        reproductive_value=reproductive_value,
+        first_reproductive_value=float(job.count @ look_up(core.space, now, job.state)),
+    )
 
 
 def prepared(job: Job) -> Job:
@@ -126,7 +131,7 @@ class Simulation(Displayed):
             found[:, time] = size_of(
                 np.append(0, counts.indices[row])[np.searchsorted(running, q * self.replicates - 1e-9)]
             )
-        return np.rint(found) if self._job.is_whole else found
+        return np.rint(found) if self._job.has_demographic_noise else found
 
     def quantiles(self, q: Any = QUANTILES, of: str = "totals") -> Dataset:
         """The `size` that a share q of the replicates does not exceed, by time. A summary has it to within 0.6%."""
@@ -176,7 +181,7 @@ class Simulation(Displayed):
         job = self._job
         about = {"model": job.model.name, "seed": str(job.seed), "threshold": job.threshold}
         if not job.summary:
-            values = {} if job.worth is None else {"reproductive_value": self.reproductive_value}
+            values = {} if job.reproductive_value is None else {"reproductive_value": self.reproductive_value}
             return Dataset({"total": self.totals, **values}, attrs=about)
         curve, sizes = self.extinction_curve(), self.quantiles()
         columns = {"mean": self.mean.total, "mean_error": self.mean.standard_error}
@@ -195,7 +200,7 @@ class Simulation(Displayed):
         full = diffusion(job.model)
         approximation = diffusion(
             log_growth=full.log_growth,
-            demographic_on_log_scale=full.demographic_on_log_scale * job.is_whole,
+            demographic_on_log_scale=full.demographic_on_log_scale * job.has_demographic_noise,
             environmental_on_log_scale=full.environmental_on_log_scale * job.environmental,
         )
         curve, start = self.extinction_curve(threshold, "reproductive_value"), float(values[0, 0])
@@ -214,6 +219,10 @@ class Simulation(Displayed):
             "diffusion_size": np.quantile(paths, shares, axis=0),
         }
         return over_time.merge(_dataset({"quantile": shares, **self._time}, **sizes))
+
+
+def stored_table(simulation: Simulation) -> Dataset:
+    return simulation._table()
 
 
 def simulate(
@@ -262,3 +271,13 @@ def simulate(
 
 def run(job: Job, workers: Any = None, client: Any = None) -> Tally:
     return added(spread(job.run, job.batches, workers, client), job.replicates)
+
+
+register(
+    Analysis(
+        simulate,
+        Simulation,
+        title="Simulation",
+        figures={"fan": Drawing("populations.fan"), "extinction": Drawing("populations.simulated_extinction")},
+    )
+)

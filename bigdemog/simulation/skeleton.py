@@ -13,10 +13,12 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from bigdemog import memory
 from bigdemog.analyses.finite_populations.shared_years import counts, first_environment
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import series
 from bigdemog.arrays import Array
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, located, warn
+from bigdemog.model.axes import Axis
 from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.simulation.cells import Cells
@@ -156,15 +158,15 @@ class Equilibrium(Displayed):
         step, n = self._step, self._n
         h, sides = 1e-6 * (self.total or 1e-3), (1, -1) if self.total else (1, 0)
 
-        def slopes(directions: Array) -> Array:
+        def derivatives(directions: Array) -> Array:
             ahead, behind = (step.many(n + side * h * directions) for side in sides)
             return np.asarray((ahead - behind) / (h * (sides[0] - sides[1])))
 
         if step.size <= _DENSE_JACOBIAN:
-            values = np.linalg.eigvals(slopes(np.eye(step.size)))
+            values = np.linalg.eigvals(derivatives(np.eye(step.size)))
         else:
             jacobian = LinearOperator(
-                (step.size,) * 2, lambda x: slopes(x[None] / np.abs(x).sum())[0] * np.abs(x).sum(), dtype=float
+                (step.size,) * 2, lambda x: derivatives(x[None] / np.abs(x).sum())[0] * np.abs(x).sum(), dtype=float
             )
             try:
                 values = eigs(
@@ -195,6 +197,11 @@ class Equilibrium(Displayed):
         return f"Equilibrium of {self.total:.7g} individuals", rows
 
 
+def individual_axes(steady: Equilibrium) -> dict[str, Axis]:
+    """The axes that its counts run over."""
+    return {str(name): steady._model.axes[str(name)] for name in steady.counts.dims}
+
+
 def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     """An equilibrium of a density-dependent model without noise, stable or not, and its stability.
 
@@ -213,3 +220,10 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     if not n.any():
         warn("the population dies out from this start, so the equilibrium is extinction. A larger n0 may find another.")
     return Equilibrium(model, step, n)
+
+
+register(
+    Analysis(
+        equilibrium, Equilibrium, title="Equilibrium", figures={"counts": Drawing("populations.equilibrium_counts")}
+    )
+)

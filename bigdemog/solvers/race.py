@@ -27,7 +27,7 @@ _LOYALTY = 0.6
 STEP = 500_000.0
 
 
-class Step(NamedTuple):
+class Forecast(NamedTuple):
     """The work of the step just taken, and a forecast of the work that is left."""
 
     spent: float
@@ -37,7 +37,7 @@ class Step(NamedTuple):
 
 
 #: A computation in steps, which returns its answer.
-Run: TypeAlias = Generator[Step, None, T]
+Run: TypeAlias = Generator[Forecast, None, T]
 
 
 @dataclass
@@ -125,18 +125,18 @@ def together(first: Run[S], second: Run[T], work: float) -> Run[tuple[S, T]]:
     """Two computations side by side, on two threads if the arrays of each of their steps take enough `work`."""
     runs, answers = (first, second), dict[int, Any]()
 
-    def advance(which: int) -> Step:
+    def advance(which: int) -> Forecast:
         try:
-            return Step(0.0, 0.0) if which in answers else next(runs[which])
+            return Forecast(0.0, 0.0) if which in answers else next(runs[which])
         except StopIteration as end:
             answers[which] = end.value
-            return Step(0.0, 0.0)
+            return Forecast(0.0, 0.0)
 
     while True:
         a, b = both(lambda: advance(0), lambda: advance(1), 0 if answers else work)
         if len(answers) == 2:
             return answers[0], answers[1]
-        yield Step(a.spent + b.spent, a.left + b.left, a.stalled or b.stalled)
+        yield Forecast(a.spent + b.spent, a.left + b.left, a.stalled or b.stalled)
 
 
 class Progress:
@@ -152,7 +152,7 @@ class Progress:
         factor = max(error / self._history[-1][1], 1.0)
         self._history = [(spent, least * factor) for spent, least in self._history]
 
-    def after(self, work: float, error: float) -> Step:
+    def after(self, work: float, error: float) -> Forecast:
         spent, least = self._history[-1]
         self._history.append((spent := spent + work, least := min(least, max(error, 1e-300))))
         then, before = self._history[(len(self._history) - 1) // 2]
@@ -160,4 +160,4 @@ class Progress:
         left = max(log(least / self.goal), 1.0) / pace if pace else inf
         is_early = spent < 0.7 * self._estimate
         most = self._estimate - spent / 2 if is_early else _PATIENCE * spent
-        return Step(work, min(left, most), left > most and not is_early and len(self._history) > 3)
+        return Forecast(work, min(left, most), left > most and not is_early and len(self._history) > 3)

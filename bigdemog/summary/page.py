@@ -8,12 +8,12 @@ from html import escape
 from typing import Any
 
 from bigdemog.analyses.growth.asymptotic import growth
-from bigdemog.display import html_table, label_of
+from bigdemog.analyses.machinery.record import Picture
+from bigdemog.display import html_table, label_of, title_and_rows
 from bigdemog.errors import BigdemogError
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
 from bigdemog.summary import figures, ranking
-from bigdemog.summary.meanings import MEANINGS
 from bigdemog.summary.section import for_text
 from bigdemog.summary.summary import Summary
 from bigdemog.version import __version__
@@ -38,16 +38,15 @@ def _notice(text: str) -> str:
     return f'<p class="notice">{escape(text)}</p>'
 
 
-def _figures(pictures: Iterator[figures.Picture]) -> str:
+def _figures(pictures: Iterator[Picture]) -> str:
     """A figure that cannot be drawn leaves its reason, and the rest of the page stands."""
     parts = []
     try:
         for picture in pictures:
             caption = escape(picture.caption)
             try:
-                image = (
-                    f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(picture.svg()).decode()}">'
-                )
+                encoded = base64.b64encode(figures.svg(picture)).decode()
+                image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{encoded}">'
             except BigdemogError as error:
                 image = _notice(f"No figure: {error}")
             parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
@@ -56,15 +55,15 @@ def _figures(pictures: Iterator[figures.Picture]) -> str:
     return f'<div class="figures">{"".join(parts)}</div>'
 
 
-def _tables(analysis: str, fields: Mapping[str, Any], caption: str = "") -> Iterator[str]:
-    meanings = MEANINGS[analysis]
+def _tables(meanings: Mapping[str, str], fields: Mapping[str, Any], caption: str = "") -> Iterator[str]:
+    inner = [name for name, value in fields.items() if isinstance(value, dict) and name not in meanings]
     rows = [
-        (label_of(name), for_text(name, value), meanings[name]) for name, value in fields.items() if name in meanings
+        (label_of(name), for_text(name, x), meanings.get(name, "")) for name, x in fields.items() if name not in inner
     ]
     if rows:
         yield html_table(rows, caption)
-    for name in (name for name in fields if name not in meanings):
-        yield from _tables(analysis, fields[name], label_of(name).capitalize())
+    for name in inner:
+        yield from _tables(meanings, fields[name], label_of(name).capitalize())
 
 
 def _accuracy(model: Model, results: Mapping[str, Any]) -> str:
@@ -86,7 +85,7 @@ def _accuracy(model: Model, results: Mapping[str, Any]) -> str:
 def page(summary: Summary, warned: list[str], title: str) -> str:
     """`warned` may grow while the figures are drawn, so it is read last."""
     model, sections, results, errors = summary.model, summary.sections, summary.results, summary.errors
-    about, rows = model._shown()
+    about, rows = title_and_rows(model)
     parts = ["<h2>The model</h2>", html_table([row for row in rows if row[0] in model.axes], about)]
     if model.parameters:
         values = [
@@ -99,10 +98,10 @@ def page(summary: Summary, warned: list[str], title: str) -> str:
         parts.append(f"<h2>{escape(section.title)}</h2>")
         if name in errors:
             parts.append(_notice(f"No result: {errors[name]}"))
-        else:
+        elif section.analysis:
             parts += [
-                *_tables(name, results[name]),
-                _figures(figures.of_result(model, name, section.result, summary.request.n0)),
+                *_tables(section.analysis.meanings, results[name]),
+                _figures(figures.of_result(model, section.analysis, section.result, summary.request)),
             ]
     if "sensitivity" in results:
         parts.append(

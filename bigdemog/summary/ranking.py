@@ -8,57 +8,48 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.machinery.result import Result
+from bigdemog.analyses.machinery.record import Analysis
+from bigdemog.analyses.machinery.result import Result, sensitivity_of
 from bigdemog.analyses.machinery.sensitivity import hazards
 from bigdemog.derivatives.quantities import elements
 from bigdemog.errors import BigdemogError, warn
 from bigdemog.model.model import Model, core_of
 
-FIELDS = {
-    "growth": ("rate",),
-    "renewal": ("net_reproductive_rate", "generation_time"),
-    "longevity": ("mean", "variance"),
-    "lifetime_reproduction": ("mean", "variance"),
-    "maturity": ("probability",),
-    "variance_components": ("icc",),
-    "demographic_variance": ("total",),
-    "environmental_variance": ("total",),
-    "stochastic_growth": ("small_noise_log_rate",),
-}
 HEADER = ("", "elasticity", "sensitivity")
 _SHOWN = 10
 
 
 def _rows(model: Model, result: Result, field: str) -> list[dict[str, Any]]:
     """By parameter or, for a model that has none, by the mortality and fecundity of its most telling states."""
-    found, rows = result.sensitivity(field), []
+    found, rows = sensitivity_of(result, field), []
     for each in elements(model.parameters, model.parameters):
-        slope, value = (np.asarray(table[each.name])[each.index] for table in (found.parameters, model.parameters))
-        rows.append((str(each), slope, value))
+        derivative, value = (np.asarray(table[each.name])[each.index] for table in (found.parameters, model.parameters))
+        rows.append((str(each), derivative, value))
     if not rows:
         core = core_of(model)
         inputs = {"mortality": hazards(core.U.column_sums), "fecundity": core.F.column_sums}
         for name, values in inputs.items():
-            slopes = core.space.from_user(getattr(found, name).values).ravel()
-            largest = np.argsort(-np.abs(slopes * values), kind="stable")[:_SHOWN]
-            rows += [(f"{name} at {core.space.state(state)}", slopes[state], values[state]) for state in largest]
+            derivatives = core.space.from_user(getattr(found, name).values).ravel()
+            largest = np.argsort(-np.abs(derivatives * values), kind="stable")[:_SHOWN]
+            rows += [(f"{name} at {core.space.state(state)}", derivatives[state], values[state]) for state in largest]
     rows.sort(key=lambda row: 1 if math.isnan(row[1]) else -abs(row[1] * row[2]))
     scale = 1 / found.value if found.value else math.nan
     return [
-        {"name": name, "sensitivity": float(slope), "elasticity": float(slope * x * scale)} for name, slope, x in rows
+        {"name": name, "sensitivity": float(derivative), "elasticity": float(derivative * x * scale)}
+        for name, derivative, x in rows
     ]
 
 
-def rankings(model: Model, analysis: str, result: Result | dict[str, Result]) -> dict[str, Any]:
+def rankings(model: Model, analysis: Analysis, result: Result | dict[str, Result]) -> dict[str, Any]:
     """For each main field of a result, its rows. A field without a derivative is left out, with a warning."""
     if not isinstance(result, Result):
         return {name: rankings(model, analysis, each) for name, each in result.items()}
     found = {}
-    for field in FIELDS.get(analysis, ()):
+    for field in analysis.ranked:
         try:
             found[field] = _rows(model, result, field)
         except BigdemogError as error:
-            warn(f"{analysis}.{field}: {error}")
+            warn(f"{analysis.name}.{field}: {error}")
     return found
 
 

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from bigdemog.analyses.machinery.record import Request
 from bigdemog.errors import InputError, collected, warn
 from bigdemog.files.atomic import replacing
 from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import number
-from bigdemog.model.model import Model, core_of
+from bigdemog.model.model import Model, caveats_of, changed, core_of
 from bigdemog.progress import waiting
-from bigdemog.summary.summary import Request, Summary
+from bigdemog.summary.summary import Summary
 
 
 def checked_path(given: Any) -> Path:
@@ -64,8 +65,8 @@ def report(
     page, request = checked_path(path), Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity)
     with collected() as warned:
         # The model is built again, so that the warnings which building gives are on the page.
-        warned += model._caveats
-        summary = Summary(model._changed(), request)
+        warned += caveats_of(model)
+        summary = Summary(changed(model), request)
         write(summary, warned, page, page.stem)
     for message in [*warned, *(f"the report has no {name}: {error}" for name, error in summary.errors.items())]:
         warn(message)

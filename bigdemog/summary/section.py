@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from bigdemog.analyses.machinery.record import Analysis
 from bigdemog.analyses.machinery.result import Result
 from bigdemog.errors import BigdemogError
 from bigdemog.progress import waiting
@@ -20,6 +21,8 @@ class Section:
     compute: Callable[[], Result | dict[str, Result]]
     #: Fields beyond the result's own.
     more: Callable[[Any], dict[str, Any]] = lambda result: {}
+    #: The record that says what the fields mean, and what is ranked and drawn.
+    analysis: Analysis | None = None
 
     @cached_property
     def result(self) -> Result | dict[str, Result]:

@@ -9,18 +9,18 @@ import numpy as np
 from scipy import special
 
 #: A constant, or the places of the values that it needs (−1 for the result) and a function of them.
-Slope = float | tuple[tuple[int, ...], Callable[..., Any]]
+Partial = float | tuple[tuple[int, ...], Callable[..., Any]]
 
 
-def _of_x(function: Callable[[Any], Any]) -> list[Slope]:
+def _of_x(function: Callable[[Any], Any]) -> list[Partial]:
     return [((0,), function)]
 
 
-def _of_result(function: Callable[[Any], Any]) -> list[Slope]:
+def _of_result(function: Callable[[Any], Any]) -> list[Partial]:
     return [((-1,), function)]
 
 
-SLOPES: dict[Any, list[Slope]] = {
+PARTIALS: dict[Any, list[Partial]] = {
     np.add: [1.0, 1.0],
     np.subtract: [1.0, -1.0],
     np.negative: [-1.0],

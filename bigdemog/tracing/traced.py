@@ -14,11 +14,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from bigdemog.arrays import Array, Shape
 from bigdemog.tracing.graph import Edge, Node
-from bigdemog.tracing.partials import CORNERS, SLOPES, STEPS, Slope
+from bigdemog.tracing.partials import CORNERS, PARTIALS, STEPS, Partial
 
 #: While set, each step function and each corner that is met adds (its traced arguments, its result) to this list.
 #: A corner has the result None.
-rough_spots: ContextVar[list[tuple[list[Traced], Any]] | None] = ContextVar("rough_spots", default=None)
+nonsmooth_points: ContextVar[list[tuple[list[Traced], Any]] | None] = ContextVar("rough_spots", default=None)
 
 
 def plain(value: Any) -> Any:
@@ -39,23 +39,23 @@ def summed_to(array: Any, shape: Shape) -> Any:
     return array.sum(axis=axes).reshape(shape) if axes else array
 
 
-def _times(change: Any, slope: Any) -> Any:
-    product = change * slope
+def _times(change: Any, partial: Any) -> Any:
+    product = change * partial
     if np.isfinite(product).all():
         return product
-    # A branch that was not taken, or a value that does not change, may have any slope.
-    return np.where((change == 0) | (slope == 0), 0.0, product)
+    # A branch that was not taken, or a value that does not change, may have any derivative.
+    return np.where((change == 0) | (partial == 0), 0.0, product)
 
 
-def _elementwise(parent: Traced, slope: Slope, values: Sequence[Any]) -> Edge:
+def _elementwise(parent: Traced, partial: Partial, values: Sequence[Any]) -> Edge:
     before, after = parent.shape, np.shape(values[-1])
-    needed = [] if isinstance(slope, float) else [values[place] for place in slope[0]]
+    needed = [] if isinstance(partial, float) else [values[place] for place in partial[0]]
 
     def scaled(change: Any) -> Any:
-        if isinstance(slope, float):
-            return change if slope == 1 else slope * change
+        if isinstance(partial, float):
+            return change if partial == 1 else partial * change
         with np.errstate(all="ignore"):
-            return _times(change, slope[1](*needed))
+            return _times(change, partial[1](*needed))
 
     return Edge(parent.node, lambda x: np.broadcast_to(scaled(x), after), lambda y: summed_to(scaled(y), before))
 
@@ -90,18 +90,18 @@ class Traced(NDArrayOperatorsMixin):
         values = [plain(each) for each in inputs]
         if ufunc is np.matmul and np.ndim(values[0]) == np.ndim(values[1]) == 1:
             return (inputs[0] * inputs[1]).sum()
-        if ufunc not in SLOPES and ufunc not in STEPS and ufunc not in (np.isnan, np.isfinite):
+        if ufunc not in PARTIALS and ufunc not in STEPS and ufunc not in (np.isnan, np.isfinite):
             return NotImplemented
         result = ufunc(*values)
-        if (spots := rough_spots.get()) is not None:
+        if (spots := nonsmooth_points.get()) is not None:
             at_corner = ufunc in CORNERS and np.any(values[0] == (values[1] if len(values) > 1 else 0))
             if ufunc in STEPS or at_corner:
                 spots.append(([each for each in inputs if isinstance(each, Traced)], None if at_corner else result))
-        if ufunc not in SLOPES:
+        if ufunc not in PARTIALS:
             return result
-        pairs = zip(inputs, SLOPES[ufunc], strict=True)
+        pairs = zip(inputs, PARTIALS[ufunc], strict=True)
         return Traced(
-            result, Node([_elementwise(x, slope, [*values, result]) for x, slope in pairs if isinstance(x, Traced)])
+            result, Node([_elementwise(x, partial, [*values, result]) for x, partial in pairs if isinstance(x, Traced)])
         )
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
@@ -141,8 +141,8 @@ class Traced(NDArrayOperatorsMixin):
 def _where(test: Any, yes: Any, no: Any) -> Any:
     test = np.asarray(test != 0)
     values = [test, np.where(test, plain(yes), plain(no))]
-    slopes: list[tuple[Any, Slope]] = [(yes, ((0,), lambda taken: taken)), (no, ((0,), np.logical_not))]
-    edges = [_elementwise(each, slope, values) for each, slope in slopes if isinstance(each, Traced)]
+    partials: list[tuple[Any, Partial]] = [(yes, ((0,), lambda taken: taken)), (no, ((0,), np.logical_not))]
+    edges = [_elementwise(each, partial, values) for each, partial in partials if isinstance(each, Traced)]
     return Traced(values[1], Node(edges)) if edges else values[1]
 
 

@@ -7,12 +7,12 @@ from xml.etree import ElementTree
 import pytest
 
 import bigdemog as bd
+from bigdemog.analyses.machinery.record import records
 from bigdemog.command.main import main
 from bigdemog.errors import warn
 from bigdemog.files.models import gallery
 from bigdemog.model.model import with_caveats
 from bigdemog.progress import waiting
-from bigdemog.summary.meanings import MEANINGS
 
 
 class Page(HTMLParser):
@@ -42,9 +42,9 @@ def test_a_report_has_each_result_with_its_meaning(tmp_path, capsys):
     flags = ["--n0", "0.01", "--start", "stage=seedling", "--sensitivity", "--json"]
     assert main(["analyze", "fire_plant", "--report", str(path), *flags]) == 0
     printed, page = json.loads(capsys.readouterr().out), Page(path)
-    for analysis in MEANINGS.keys() - {"refinement", "variance_components"}:
+    for analysis in {name for name, each in records().items() if each.applies} - {"variance_components"}:
         for name, value in printed[analysis].items():
-            assert MEANINGS[analysis][name] in page.text
+            assert records()[analysis].meanings[name] in page.text
             assert not isinstance(value, float) or f"\n{value:.7g}\n" in page.text
     assert f"{printed['variance_components']['longevity']['icc']:.7g}" in page.text
     assert printed["warnings"] and all(each in page.text for each in printed["warnings"])

@@ -11,17 +11,18 @@ import scipy.sparse as sp
 
 from bigdemog.analyses.finite_populations.shared_years import within_year
 from bigdemog.analyses.growth.asymptotic import growth
-from bigdemog.analyses.machinery.result import Result
-from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
+from bigdemog.analyses.machinery.result import Result, differentiable_field, sensitivity_of
+from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
 from bigdemog.arrays import Sparse
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.built.pathway import Pathway
-from bigdemog.model.kernel import Kernel
-from bigdemog.model.model import Model, core_of
+from bigdemog.model.kernel import Kernel, definition_of, redefined
+from bigdemog.model.model import Model, changed, core_of
 from bigdemog.model.moves.matrices import Assembled
 
-Analysis = Callable[[Model], Result]
+_Outcome = Callable[[Model], Result]
 _KINDS = ("parameters", "entries")
 
 
@@ -42,6 +43,11 @@ class Contributions(Displayed):
     def _shown(self) -> tuple[str, Rows]:
         rows = [(name, f"{total: .6g}") for name, total in self._ranked]
         return f"Contributions to {self.observed:.6g}, of which they explain {self.explained:.6g}", rows
+
+
+def ranked_totals(found: Contributions) -> list[tuple[str, float]]:
+    """The contribution of each parameter or matrix, the largest in size first."""
+    return found._ranked
 
 
 def _differ_only_in_parameters(models: Sequence[Model]) -> bool:
@@ -78,16 +84,17 @@ def _mean_matrices(models: Sequence[Model]) -> Model:
         )
 
     births = zip(*(core.reproduction for core in cores), strict=True)
-    return first._changed(
+    return changed(
+        first,
         survival=kernel([pathway for core in cores for pathway in core.survival]),
         reproduction=[
-            kernel(same).with_offspring(own._offspring) if own._offspring else kernel(same)
+            redefined(kernel(same), offspring=definition_of(own).offspring)
             for same, own in zip(births, first.reproduction or [Kernel(0)], strict=True)
         ],
     )
 
 
-def _of_whole_matrices(models: Sequence[Model], outcome: Callable[[Model], Sensitivity]) -> dict[str, Any]:
+def _of_unsplit_matrices(models: Sequence[Model], outcome: Callable[[Model], Sensitivity]) -> dict[str, Any]:
     matrices = [model.A.tocsr() for model in models]
     mean: Sparse = sum(matrices) / len(models)
     derivatives = outcome(Model.from_projection(mean)).A.tocsr()
@@ -103,8 +110,8 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
             alike and all(np.array_equal(axis.labels, spaces[0].axes[name].labels) for name, axis in space.axes.items())
         ):
             raise InputError("the models have different axes, or labels. Give models over the same states.")
-    if by != "parameters" and any(core_of(model, split=False).is_whole for model in models):
-        return _of_whole_matrices(models, outcome), False
+    if by != "parameters" and any(core_of(model, split=False).is_unsplit for model in models):
+        return _of_unsplit_matrices(models, outcome), False
     if len({repr([pathway.offspring for pathway in core_of(model).reproduction][:1]) for model in models}) > 1:
         warn("the models differ in their offspring laws. What that contributes is left out.")
     if by not in (None, *_KINDS):
@@ -118,11 +125,13 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
         ]
         with quietly():
             centre = models[0].with_parameters(**{name: mean[name] for name in varied})
-        slopes, rough = outcome(centre)._raw_parameters
-        for name in rough.keys() & varied:
-            raise InputError(f'there is no derivative with respect to {name}, since {rough[name]}. Use by="entries".')
+        gradient, nonsmooth = gradient_of(outcome(centre)).parameters
+        for name in nonsmooth.keys() & varied:
+            raise InputError(
+                f'there is no derivative with respect to {name}, since {nonsmooth[name]}. Use by="entries".'
+            )
         return {
-            name: [slopes[name] * (model.parameters[name] - mean[name]) for model in models] for name in varied
+            name: [gradient[name] * (model.parameters[name] - mean[name]) for model in models] for name in varied
         }, True
     if by == "parameters":
         raise InputError('the models differ in more than the values of their parameters. Use by="entries".')
@@ -135,11 +144,11 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
     return parts, False
 
 
-def _value(analysis: Analysis, model: Model, field: str, arguments: Sequence[Any]) -> float:
+def _value(analysis: _Outcome, model: Model, field: str, arguments: Sequence[Any]) -> float:
     if not callable(analysis):
         raise InputError(f"the analysis is {analysis!r}. Give a function of a model, such as growth.")
     result = analysis(model)
-    result._formula(field)
+    differentiable_field(result, field)
     value = getattr(result, field)
     value = value(*arguments) if callable(value) else value
     if np.ndim(value):
@@ -150,7 +159,7 @@ def _value(analysis: Analysis, model: Model, field: str, arguments: Sequence[Any
 def ltre(
     treatment: Model,
     reference: Model,
-    analysis: Analysis = growth,
+    analysis: _Outcome = growth,
     field: str = "rate",
     *arguments: Any,
     by: str | None = None,
@@ -165,14 +174,16 @@ def ltre(
         "parameters" or "entries". The default is parameters if the models differ in nothing else.
     """
     before, after = (_value(analysis, model, field, arguments) for model in (reference, treatment))
-    parts, by_parameter = _responses([reference, treatment], lambda m: analysis(m).sensitivity(field, *arguments), by)
+    parts, by_parameter = _responses(
+        [reference, treatment], lambda m: sensitivity_of(analysis(m), field, *arguments), by
+    )
     return Contributions(
         after - before, {name: later - earlier for name, (earlier, later) in parts.items()}, by_parameter
     )
 
 
 def random_ltre(
-    models: Sequence[Model], analysis: Analysis = growth, field: str = "rate", *arguments: Any, by: str | None = None
+    models: Sequence[Model], analysis: _Outcome = growth, field: str = "rate", *arguments: Any, by: str | None = None
 ) -> Contributions:
     """A random design: the sample variance of the outcome over models, split as sᵢ Σⱼ Cov(xᵢ, xⱼ) sⱼ for each input.
 
@@ -181,10 +192,30 @@ def random_ltre(
     if not isinstance(models, list | tuple) or len(models) < 2:
         raise InputError("a random design needs a list of at least two models.")
     values = [_value(analysis, model, field, arguments) for model in models]
-    parts, by_parameter = _responses(models, lambda m: analysis(m).sensitivity(field, *arguments), by)
+    parts, by_parameter = _responses(models, lambda m: sensitivity_of(analysis(m), field, *arguments), by)
     totals = [sum(each[place].sum() for each in parts.values()) for place in range(len(models))]
     shares = {
         name: sum(part * total for part, total in zip(each, totals, strict=True)) / (len(models) - 1)
         for name, each in parts.items()
     }
     return Contributions(float(np.var(values, ddof=1)), shares, by_parameter)
+
+
+register(
+    Analysis(
+        ltre,
+        Contributions,
+        title="Contributions to a difference",
+        figures={"contributions": Drawing("results.contributions")},
+    )
+)
+
+
+register(
+    Analysis(
+        random_ltre,
+        Contributions,
+        title="Contributions to a variance",
+        figures={"contributions": Drawing("results.contributions")},
+    )
+)

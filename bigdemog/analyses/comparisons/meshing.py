@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, per_state, scalar
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, quietly, unknown, warn
@@ -68,7 +69,7 @@ class Refinement(Displayed):
     def __init__(self, model: Model, history: list[tuple[dict[str, int], float]], error: float) -> None:
         #: The model on the finest meshes, their numbers of cells, and the result there.
         self.model, (self.cells, self.value) = model, history[-1]
-        #: An estimate of how far that is from the result on endless cells.
+        #: An estimate of how far that is from the result on infinitely many cells.
         self.error = error
         #: The cells and the result at each step.
         self.history = tuple(history)
@@ -92,7 +93,7 @@ def _shifted(known: Mapping[str, tuple[Any, Any, Mesh]], cells: Mapping[str, int
 
     Doubling keeps every edge, so a threshold near one is misplaced by the same amount each time, unseen.
     """
-    given = {name: 1 if (knots := known[name][2]._knots) is None else len(knots) - 1 for name in cells}
+    given = {name: 1 if (knots := known[name][2].knots) is None else len(knots) - 1 for name in cells}
     return {name: given[name] * (ceil(factor * count / given[name]) | 1) for name, count in cells.items()}
 
 
@@ -162,3 +163,21 @@ def refine(
                 "or refine fewer axes. A rate with a threshold settles slowly, unless it lies on a cell's edge."
             )
         cells = {name: 2 * count for name, count in cells.items()}
+
+
+register(Analysis(eviction, Eviction, title="Mass beyond the meshes, per individual"))
+
+
+register(
+    Analysis(
+        refine,
+        Refinement,
+        title="Mesh refined",
+        meanings={
+            "value": "The result on the finest mesh, which the rest of this page uses.",
+            "error": "An estimate of how much still finer cells would change it.",
+            "cells": "The number of cells that this took.",
+        },
+        figures={"history": Drawing("results.convergence")},
+    )
+)

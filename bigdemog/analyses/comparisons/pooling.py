@@ -21,7 +21,8 @@ from bigdemog.analyses.life_course.reproduction import OffspringPerStep
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, scalar
+from bigdemog.analyses.machinery.record import Analysis, bars, register
+from bigdemog.analyses.machinery.result import Result, Undefined, scalar, settled, value_of
 from bigdemog.arrays import Array, Sparse, divided
 from bigdemog.errors import InputError, located, quietly
 from bigdemog.model.axes import Axis, Classes
@@ -166,7 +167,7 @@ class Homogeneous(Result):
         return self._pooled("poisson")
 
     def _demographic(self, model: Model | None = None) -> Value:
-        return DemographicVariance(Calculus(core_of(model)) if model else self._calculus)._total()
+        return value_of(DemographicVariance(Calculus(core_of(model)) if model else self._calculus), "total")
 
     def _environmental(self, model: Model | None = None) -> Value:
         return EnvironmentalVariance(Calculus(core_of(model)) if model else self._calculus).total
@@ -184,7 +185,7 @@ class Homogeneous(Result):
     @scalar
     def demographic_variance(self) -> Value:
         """σ_d² of the full model."""
-        return demographic_variance_of(self._calculus)._total()
+        return value_of(demographic_variance_of(self._calculus), "total")
 
     @scalar
     def pooled_demographic_variance(self) -> Value:
@@ -209,7 +210,7 @@ class Homogeneous(Result):
     @scalar
     def environmental_variance(self) -> Value:
         """σ_e² of the full model."""
-        return EnvironmentalVariance.total.formula(EnvironmentalVariance(self._calculus))
+        return value_of(EnvironmentalVariance(self._calculus), "total")
 
     @scalar
     def pooled_environmental_variance(self) -> Value:
@@ -237,4 +238,16 @@ def homogeneous(model: Model, over: Any = None) -> Homogeneous:
     if core.fluctuating:
         raise InputError("pooling needs the years themselves, not their covariances. Use an Environment axis.")
     pools = _Pools(core.space, over)
-    return Homogeneous(checked_years(core), pools)._settled("demographic_effect")
+    return settled(Homogeneous(checked_years(core), pools), "demographic_effect")
+
+
+register(
+    Analysis(
+        homogeneous,
+        Homogeneous,
+        title="The homogeneous model",
+        figures={
+            "demographic_variance": bars("", *(f"{each}demographic_variance" for each in ("", "pooled_", "poisson_")))
+        },
+    )
+)

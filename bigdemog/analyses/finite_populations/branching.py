@@ -13,6 +13,7 @@ from bigdemog.analyses.finite_populations.shared_years import counts, first_envi
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, method, per_state, series
 from bigdemog.arrays import Array
 from bigdemog.display import Rows
@@ -150,3 +151,10 @@ def branching(model: Model) -> Branching:
     calculus = Calculus(core)
     broods(calculus)
     return Branching(calculus)
+
+
+register(
+    Analysis(
+        branching, Branching, title="Branching process", figures={"extinction": Drawing("populations.exact_extinction")}
+    )
+)

@@ -21,7 +21,8 @@ from bigdemog.analyses.finite_populations.shared_years import checked_years, sha
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods, survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar
+from bigdemog.analyses.machinery.record import Analysis, Drawing, if_it_breeds, profile, register
+from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar, settled
 from bigdemog.arrays import divided
 from bigdemog.errors import InputError
 from bigdemog.model.laws import Bernoulli
@@ -154,4 +155,27 @@ def demographic_variance_of(calculus: Calculus) -> DemographicVariance:
 
 def demographic_variance(model: Model) -> DemographicVariance:
     """The demographic variance σ_d², by state and by source. It follows each kernel's offspring law."""
-    return demographic_variance_of(checked_years(core_of(model)))._settled("total")
+    return settled(demographic_variance_of(checked_years(core_of(model))), "total")
+
+
+register(
+    Analysis(
+        demographic_variance,
+        DemographicVariance,
+        title="Demographic variance",
+        applies=if_it_breeds,
+        place=10,
+        meanings={
+            "total": "The variance of what one individual adds to next step's reproductive value, by chance alone.",
+            "on_log_scale": "The same, divided by the square of the growth rate.",
+            "from_survival": "The part due to who survives, and in which state.",
+            "from_reproduction": "The part due to the number and the states of offspring.",
+            "from_covariance": "The part due to a tie between breeding and survival.",
+        },
+        ranked=("total",),
+        figures={
+            "by_source": Drawing("results.by_source", caption="Which states the demographic variance comes from."),
+            "by_state": profile("by_state", "demographic variance", adds_up=True),
+        },
+    )
+)

@@ -5,6 +5,7 @@ With both variances on the log scale and s = r − σ_e²/2, ln N has drift s �
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,8 @@ from bigdemog.analyses.finite_populations.hitting_times import Passage
 from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, method, scalar, series
+from bigdemog.analyses.machinery.record import Analysis, Drawing, Picture, Request, if_it_breeds, register
+from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, method, scalar, series, value_of
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.model.axes import Classes
@@ -59,7 +61,7 @@ class Diffusion(Result):
         if not self._structured:
             return [calculus.quantity(Quantity(name, name)) for name in _NUMBERS]
         variances = demographic_variance_of(calculus), EnvironmentalVariance(calculus)
-        return [np.log(shared_years(calculus).rate), *(each._on_log_scale() for each in variances)]
+        return [np.log(shared_years(calculus).rate), *(value_of(each, "on_log_scale") for each in variances)]
 
     @scalar
     def log_growth(self) -> Value:
@@ -237,8 +239,48 @@ def diffusion(
         result = Diffusion(Calculus(core_of(Model({"state": Classes(1)}, survival=[], parameters=numbers))), False)
     else:
         raise InputError("diffusion takes a model, or log_growth and the two variances. Give one or the other.")
-    if reason := large_noise(result._calculus, result.environmental_on_log_scale):
+    if reason := large_noise(calculus_of(result), result.environmental_on_log_scale):
         warn(f"{reason}, and the diffusion assumes small changes. Its results may be far off.")
     if abs(result.log_growth) > _FAST:
         warn(f"r is {result.log_growth:.3g}, and the diffusion assumes small changes. Its results may be far off.")
     return result
+
+
+def _risk(result: Diffusion, request: Request) -> dict[str, Any]:
+    if request.n0 is None:
+        return {}
+    return {
+        "extinction_probability": result.extinction_probability(request.n0),
+        "median_extinction_time": result.extinction_quantile(request.n0),
+    }
+
+
+def _pictures(model: Model, result: Diffusion, request: Request) -> Iterator[Picture]:
+    for steps in () if request.n0 is None else (100, 1000):
+        caption = f"The risk of extinction over {steps:,} steps, from a total reproductive value of {request.n0:g}."
+        yield Picture(caption, result, "extinction", {"n0": request.n0, "steps": steps})
+
+
+register(
+    Analysis(
+        diffusion,
+        Diffusion,
+        title="Diffusion, on the log scale",
+        applies=if_it_breeds,
+        place=13,
+        meanings={
+            "log_growth": "The logarithm of the growth rate.",
+            "demographic_on_log_scale": "The noise from individual fates, which matters in small populations.",
+            "environmental_on_log_scale": "The noise from good and bad years, which matters at any size.",
+            "log_stochastic_growth": "The approximate drift of log size when large. "
+            "At or below 0, extinction is certain.",
+            "critical_size": "The total reproductive value below which a population tends to shrink.",
+            "extinction_probability": "The approximate chance that reproductive value ever falls from n0 to 1.",
+            "median_extinction_time": "The time by which half of such populations have done so; "
+            "infinite if fewer ever do.",
+        },
+        figures={"extinction": Drawing("populations.diffusion_extinction")},
+        more=_risk,
+        pictures=_pictures,
+    )
+)

@@ -12,7 +12,8 @@ from bigdemog.analyses.finite_populations.randomness import Years
 from bigdemog.analyses.finite_populations.responses import covariance_of, responses
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, scalar
+from bigdemog.analyses.machinery.record import Analysis, bars, if_years_differ, register
+from bigdemog.analyses.machinery.result import Result, scalar, settled
 from bigdemog.arrays import divided
 from bigdemog.model.model import Model, core_of
 from bigdemog.tracing.traced import zeroed
@@ -77,4 +78,21 @@ def large_noise(calculus: Calculus, variance: float) -> str:
 
 def environmental_variance(model: Model) -> EnvironmentalVariance:
     """The environmental variance σ_e², from the model's `Environment` axes and its `Fluctuations`; 0 without either."""
-    return EnvironmentalVariance(checked_years(core_of(model)))._settled("total")
+    return settled(EnvironmentalVariance(checked_years(core_of(model))), "total")
+
+
+register(
+    Analysis(
+        environmental_variance,
+        EnvironmentalVariance,
+        title="Environmental variance",
+        applies=if_years_differ,
+        place=11,
+        meanings={
+            "total": "The variance of a large population's growth from one step to the next.",
+            "on_log_scale": "The same, divided by the square of the growth rate.",
+        },
+        ranked=("total",),
+        figures={"total": bars("environmental variance", "total", "on_log_scale")},
+    )
+)

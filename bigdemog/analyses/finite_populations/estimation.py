@@ -16,7 +16,8 @@ from bigdemog.analyses.finite_populations.demographic import DemographicVariance
 from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, scalar, series
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
+from bigdemog.analyses.machinery.result import Result, scalar, series, settled, value_of
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.axes import Classes
@@ -99,7 +100,7 @@ def _resampled(records: _Records, unit: str, open_ended: bool, streams: list[np.
         components = records.components(records.resampled(rng, unit))
         with suppress(InputError), quietly():
             calculus = Calculus(core_of(_leslie(records.labels, components, open_ended)))
-            rows.append([calculus.perron()[0], DemographicVariance(calculus)._total(), *components.ravel()])
+            rows.append([calculus.perron()[0], value_of(DemographicVariance(calculus), "total"), *components.ravel()])
     return rows
 
 
@@ -120,7 +121,7 @@ class Estimate(Result):
     @scalar
     def demographic_variance(self) -> Value:
         """σ_d² on the natural scale."""
-        return DemographicVariance(self._calculus)._total()
+        return value_of(DemographicVariance(self._calculus), "total")
 
     @cached_property
     def by_class(self) -> DataFrame:
@@ -234,4 +235,11 @@ def estimate(
         female_share * (1 - female_share) * unsexed,
     )
     model = _leslie(found.labels, found.components(np.ones(len(table))), open_ended)
-    return Estimate(checked_years(core_of(model)), model, found, open_ended)._settled("demographic_variance")
+    return settled(Estimate(checked_years(core_of(model)), model, found, open_ended), "demographic_variance")
+
+
+register(
+    Analysis(
+        estimate, Estimate, title="Estimates from records", figures={"by_class": Drawing("results.estimated_rates")}
+    )
+)

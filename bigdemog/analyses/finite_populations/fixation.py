@@ -13,7 +13,8 @@ import numpy as np
 from bigdemog.analyses.finite_populations.demographic import demographic_variance_of
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, per_state, scalar
+from bigdemog.analyses.machinery.record import Analysis, profile, register
+from bigdemog.analyses.machinery.result import Result, per_state, scalar, settled, value_of
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.errors import InputError, warn
 from bigdemog.model.inputs import number, real_array
@@ -34,7 +35,7 @@ class Fixation(Result):
     def _chances(self) -> Value:
         calculus, copies = self._calculus, self._copies
         v = (np.minimum(shared_years(calculus).mean_v, copies) + np.zeros(calculus.space.shape)).reshape(-1)
-        variance = self._variance or demographic_variance_of(calculus)._on_log_scale()
+        variance = self._variance or value_of(demographic_variance_of(calculus), "on_log_scale")
         if not variance > 0:
             raise InputError("the model has no demographic variance, and so no genetic drift. Give `genetic_variance`.")
         strength = 2 * abs(self._advantage) / variance
@@ -91,4 +92,9 @@ def fixation(
             f"an advantage of {advantage:g} is not slight, as the formula assumes. See branching() for the exact limit."
         )
     copies, carrier = float(individuals) * (2 if diploid else 1), Start(core.space, start)
-    return Fixation(checked_years(core), advantage, copies, genetic_variance, carrier)._settled("probability")
+    return settled(Fixation(checked_years(core), advantage, copies, genetic_variance, carrier), "probability")
+
+
+register(
+    Analysis(fixation, Fixation, title="Fixation", figures={"by_state": profile("by_state", "probability of fixation")})
+)

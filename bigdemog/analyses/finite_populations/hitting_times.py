@@ -72,8 +72,8 @@ class Passage:
         """Engen et al. 2005, Eq. 15. exprel(x) = (eˣ − 1) / x holds the limit at r = 0."""
         with np.errstate(over="ignore"):
             exponent = 2 * self.start / (self.demographic * t * special.exprel(-self.r * t))
-            slope = exponent / (t * special.exprel(self.r * t))
-        return np.asarray(np.exp(-exponent) * (slope if density else 1))
+            derivative = exponent / (t * special.exprel(self.r * t))
+        return np.asarray(np.exp(-exponent) * (derivative if density else 1))
 
     def _coordinate(self, size: float) -> float:
         x = sqrt(self.environmental * size / self.demographic)

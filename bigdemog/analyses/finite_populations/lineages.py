@@ -24,10 +24,10 @@ _CRITICAL = 1e-12
 _SHIFT = 1 + 1e-13
 
 
-def _combined(calculus: Calculus, Uy: Value, some: Sequence[Value]) -> Value:
+def _combined(calculus: Calculus, Uy: Value, at_least_one: Sequence[Value]) -> Value:
     alive: Value = 0.0
     dead: Value = 0.0
-    for brood, chance in zip(broods(calculus), some, strict=True):
+    for brood, chance in zip(broods(calculus), at_least_one, strict=True):
         alive, dead = alive + (1 - alive) * brood.if_alive * chance, dead + (1 - dead) * brood.if_dead * chance
     s = calculus.survival()
     return (1 - alive) * Uy + s * alive + (1 - s) * dead
@@ -35,19 +35,19 @@ def _combined(calculus: Calculus, Uy: Value, some: Sequence[Value]) -> Value:
 
 def step_back(calculus: Calculus, y: Array) -> Value:
     """Φ(y)."""
-    return _combined(calculus, calculus.U(y, True), [brood.some(y) for brood in broods(calculus)])
+    return _combined(calculus, calculus.U(y, True), [brood.at_least_one(y) for brood in broods(calculus)])
 
 
 def _linearised(calculus: Calculus, y: Array) -> Callable[[Array, bool], Array]:
-    """A function that applies the inverse of I − Φ′(y), or its transpose. Slopes come from a complex step."""
+    """A function that applies the inverse of I − Φ′(y), or its transpose. Derivatives come from a complex step."""
     core, each, tiny = calculus.core, broods(calculus), 1e-100
-    Uy, some = calculus.U(y, True), [brood.some(y) for brood in each]
+    Uy, at_least_one = calculus.U(y, True), [brood.at_least_one(y) for brood in each]
     F = Operator(core.space.shape, [])
     for place, brood in enumerate(each):
-        worth = divided(calculus.product([brood.pathway], y, True) + tiny * 1j, brood.mean)
-        moved = [*some[:place], brood.law.some(worth), *some[place + 1 :]]
+        per_offspring = divided(calculus.product([brood.pathway], y, True) + tiny * 1j, brood.mean)
+        moved = [*at_least_one[:place], brood.law.at_least_one(per_offspring), *at_least_one[place + 1 :]]
         F += brood.pathway.operator.leaving(np.maximum(_combined(calculus, Uy, moved).imag / tiny, 0))
-    kept = np.maximum(_combined(calculus, Uy + tiny * 1j, some).imag / tiny, 0)
+    kept = np.maximum(_combined(calculus, Uy + tiny * 1j, at_least_one).imag / tiny, 0)
     resolvent = core.resolvent.leaving(kept).plus(F)
     return lambda b, transposed: resolvent.solve(b, _SHIFT, not transposed)
 
@@ -81,7 +81,7 @@ def ultimate_survival(calculus: Calculus) -> Value:
             calculus.without_derivative("ultimate extinction at λ = 1")
         return y
     # One more Newton step polishes the value, and carries the derivative of the fixed point.
-    solve = exact.shared("lineage slopes", lambda: _linearised(exact, y))
+    solve = exact.shared("lineage derivatives", lambda: _linearised(exact, y))
     residual = step_back(calculus, y) - y
     residual = zeroed(residual, np.abs(plain(residual)) <= 1e-15 * y)
     return np.minimum(np.maximum(y + calculus.linear(solve, residual), 0.0), 1.0)

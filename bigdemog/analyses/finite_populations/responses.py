@@ -8,15 +8,15 @@ import numpy as np
 
 from bigdemog.analyses.finite_populations.shared_years import shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.directional import kernel_slope
+from bigdemog.analyses.machinery.directional import kernel_derivative
 from bigdemog.model.fluctuations import Element, MatrixEntry
 
 
 def _to_parameter(calculus: Calculus, rate: Element, v: Value) -> list[Value]:
     core = calculus.core
     unit = {rate.name: rate.shifted({rate.name: 0 * core.scope.parameters[rate.name]}, 1.0)}
-    surviving = sum(kernel_slope(calculus, pathway, unit, v, True, rate) for pathway in core.survival)
-    return [surviving, *(kernel_slope(calculus, pathway, unit, v, True, rate) for pathway in core.reproduction)]
+    surviving = sum(kernel_derivative(calculus, pathway, unit, v, True, rate) for pathway in core.survival)
+    return [surviving, *(kernel_derivative(calculus, pathway, unit, v, True, rate) for pathway in core.reproduction)]
 
 
 def _to_entry(calculus: Calculus, rate: MatrixEntry, v: Value) -> list[Value]:

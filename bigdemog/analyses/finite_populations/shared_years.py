@@ -87,12 +87,12 @@ class SharedYears:
         self._calculus = calculus
         self.environments = tuple(space.index(name) for name in space.environments)
         self.individual = tuple(axis for axis in range(len(space.shape)) if axis not in self.environments)
-        self.rate, joint, worth = calculus.perron()
+        self.rate, joint, v = calculus.perron()
         self.w = joint.reshape(space.shape).sum(axis=self.environments, keepdims=True)
         self.mix = first_environment(calculus, None)
-        worth = worth.reshape(space.shape)
+        v = v.reshape(space.shape)
         #: The reproductive value given this year's environment.
-        self.now = worth / (self.mix * self.total(worth)).sum() if self.environments else worth
+        self.now = v / (self.mix * self.total(v)).sum() if self.environments else v
         #: The same given last year's.
         self.v = calculus.next_environment(self.now.reshape(-1), space.environments).reshape(space.shape)
         #: v_d′w for each environment d.
@@ -120,10 +120,10 @@ class SharedYears:
 
         The cases are the first environments if something is said of them, and otherwise last year's.
         """
-        chances, worth = (
+        chances, v = (
             (self.mix, self.v) if environment is None else (first_environment(self._calculus, environment), self.now)
         )
-        values = (worth * counts(self._calculus.space, n0)).sum(axis=self.individual, keepdims=True)
+        values = (v * counts(self._calculus.space, n0)).sum(axis=self.individual, keepdims=True)
         return chances.reshape(-1), values.reshape(-1)
 
     @cached_property

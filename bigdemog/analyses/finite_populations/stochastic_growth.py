@@ -13,7 +13,8 @@ from bigdemog.analyses.finite_populations.environmental import EnvironmentalVari
 from bigdemog.analyses.finite_populations.randomness import Years, generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years, within_year
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, method, scalar
+from bigdemog.analyses.machinery.record import Analysis, Drawing, bars, if_years_differ, register
+from bigdemog.analyses.machinery.result import Result, method, scalar, value_of
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.model.inputs import finite_array, whole_number
@@ -91,7 +92,10 @@ class StochasticGrowth(Result):
     """Long-run growth in a variable environment, from `stochastic_growth`. Names with `log` are on the log scale."""
 
     def _log_rate(self) -> Value:
-        return np.log(shared_years(self._calculus).rate) - EnvironmentalVariance(self._calculus)._on_log_scale() / 2
+        return (
+            np.log(shared_years(self._calculus).rate)
+            - value_of(EnvironmentalVariance(self._calculus), "on_log_scale") / 2
+        )
 
     @scalar
     def mean_rate(self) -> Value:
@@ -113,7 +117,7 @@ class StochasticGrowth(Result):
         """The same for a total reproductive value of `size`, which takes off σ_d² / (2λ² size)."""
         if not (size := finite_array(size, "size")).min() > 0:
             raise InputError("size is not positive. Give a total reproductive value above 0.")
-        return self._log_rate() - demographic_variance_of(self._calculus)._on_log_scale() / (2 * size)
+        return self._log_rate() - value_of(demographic_variance_of(self._calculus), "on_log_scale") / (2 * size)
 
     def simulated(self, steps: int = 1000, *, replicates: int = 50, seed: Any = 0) -> SimulatedGrowth:
         """An estimate that does not assume small noise, from runs of `steps` years after a fifth as many to settle."""
@@ -132,3 +136,31 @@ def stochastic_growth(model: Model) -> StochasticGrowth:
     if reason := large_noise(calculus, EnvironmentalVariance(calculus).on_log_scale):
         warn(f"{reason}, so the small-noise approximation may be far off. Use .simulated().")
     return StochasticGrowth(calculus)
+
+
+register(
+    Analysis(
+        stochastic_growth,
+        StochasticGrowth,
+        title="Stochastic growth",
+        applies=if_years_differ,
+        place=12,
+        meanings={
+            "mean_rate": "The growth of the mean, which a typical population does not reach.",
+            "small_noise_log_rate": "The mean change in log size each step: an approximation for mild variation.",
+            "small_noise_rate": "The same as a factor: how a typical large population grows.",
+        },
+        ranked=("small_noise_log_rate",),
+        figures={"by_size": Drawing("results.growth_by_size")},
+    )
+)
+
+
+register(
+    Analysis(
+        StochasticGrowth.simulated,
+        SimulatedGrowth,
+        title="Simulated stochastic growth",
+        figures={"log_rate": bars("stochastic growth", "log_rate", "standard_error")},
+    )
+)

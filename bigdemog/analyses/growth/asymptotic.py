@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+from bigdemog.analyses.growth.structure import dominant_period
 from bigdemog.analyses.machinery.absorbing_chain import NOTABLE_EVICTION, warn_of_eviction
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.differentiation import differentiate
 from bigdemog.analyses.machinery.directional import rate_of_change
 from bigdemog.analyses.machinery.jacobian import direction
-from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar
-from bigdemog.analyses.machinery.sensitivity import Sensitivity
+from bigdemog.analyses.machinery.record import Analysis, Picture, Request, always, profile, register
+from bigdemog.analyses.machinery.result import Result, calculus_of, fact, per_state, scalar, sensitivity_of
+from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
 from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError, unknown, warn
 from bigdemog.model.built.core import Core
 from bigdemog.model.model import Model, core_of
+from bigdemog.model.states.readings import main_axis
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.eigenproblems.perron import Perron
 
 METHODS = ("auto", "arpack")
+_MOST_AXES = 4
 
 
 class Growth(Result):
@@ -71,12 +76,13 @@ class Growth(Result):
             core, {"parameters": parameters, "mortality": mortality, "fecundity": fecundity, "U": U, "F": F}
         )
         if along.parameters:
-            first = self.sensitivity("rate")._raw_parameters[1]
+            first = gradient_of(sensitivity_of(self, "rate")).parameters[1]
             for name in first.keys() & along.parameters.keys():
                 raise InputError(f"there is no derivative with respect to {name}, since {first[name]}.")
 
-        found: Sensitivity = differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
-        return found
+        return cast(
+            Sensitivity, differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
+        )
 
 
 def warn_of_structure(calculus: Calculus) -> None:
@@ -142,3 +148,43 @@ def growth(model: Model, *, method: str = "auto") -> Growth:
     calculus = Calculus(core_of(model, split=False), use_arpack=method == "arpack")
     warn_of_structure(calculus)
     return Growth(calculus)
+
+
+def _pictures(model: Model, result: Growth, request: Request) -> Iterator[Picture]:
+    first, settles = main_axis(model.axes, None), "The structure that the population settles to"
+    if (period := dominant_period(calculus_of(result))) > 1:
+        settles = "The mean structure over a cycle"
+        warn(f"the life cycle has period {period}, so the structure keeps cycling, and λ is the mean growth of a step.")
+    for x in [first, *(name for name, axis in model.axes.items() if name != first and axis.size > 1)][:_MOST_AXES]:
+        yield Picture(f"{settles}, by {x}.", result, "stable", {"x": x})
+        yield Picture(f"What an individual is worth to future growth, by {x}.", result, "reproductive_value", {"x": x})
+    if result.unique and result.rate:
+        found, what = (
+            cast(Sensitivity, result.elasticity("rate")),
+            "The percent change in the growth rate for 1% more of each",
+        )
+        if model.parameters:
+            yield Picture(f"{what} parameter.", found, "parameters")
+        yield Picture(f"{what} transition.", found, "A")
+
+
+register(
+    Analysis(
+        growth,
+        Growth,
+        title="Growth",
+        applies=always,
+        place=1,
+        meanings={
+            "rate": "The factor by which the mean population changes each step in the long run. Above 1 it grows.",
+            "bounds": "The growth rate is proved to lie between these two numbers.",
+            "unique": "Whether a single class of states sets the growth rate. "
+            "If not, the long run depends on the start.",
+            "breeding_rate": "The growth of the fastest class of states that renews itself by births.",
+        },
+        ranked=("rate",),
+        figures={"stable": profile("stable", "stable distribution", adds_up=True)},
+        needs_split=False,
+        pictures=_pictures,
+    )
+)

@@ -9,7 +9,8 @@ import numpy as np
 
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, scalar
+from bigdemog.analyses.machinery.record import Analysis, always, bars, register
+from bigdemog.analyses.machinery.result import Result, Undefined, scalar, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.model.model import Model, core_of
 from bigdemog.operators import graph
@@ -30,14 +31,14 @@ class Renewal(Result):
         return self._calculus.core.F.column_sums > 0
 
     def _R0(self) -> Value:
-        core, lives = self._calculus.core, self._calculus.lives
+        core, chain = self._calculus.core, self._calculus.absorbing_chain
         if not self._breeds.any():
             self._calculus.without_derivative("R₀ in a model without reproduction")
             return 0.0
-        if (for_ever := lives.immortal & self._breeds).any():
+        if (for_ever := chain.immortal & self._breeds).any():
             offspring = core.F.apply(for_ever.astype(float)) > 0
             if graph.reaching(core.A, for_ever)[offspring].any():
-                raise Undefined(f"R₀ is infinite: {lives.why_endless(self._breeds)}, and it breeds.", np.inf)
+                raise Undefined(f"R₀ is infinite: {chain.why_unbounded(self._breeds)}, and it breeds.", np.inf)
         return self._calculus.next_generation()[0]
 
     def _require_generations(self) -> None:
@@ -67,8 +68,8 @@ class Renewal(Result):
         if abs(np.log(R0)) > _NEAR_REPLACEMENT:
             return np.log(R0) / np.log(calculus.perron()[0])
         # ln R₀ is the integral from 0 to ln λ of the mean age of parents. This is its trapezoid.
-        visits, worth = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
-        return (self._parent_age() + R0 * (worth @ visits) / (worth @ calculus.F(visits))) / 2
+        visits, v = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
+        return (self._parent_age() + R0 * (v @ visits) / (v @ calculus.F(visits))) / 2
 
     @scalar
     def mean_parent_age(self) -> Value:
@@ -79,8 +80,10 @@ class Renewal(Result):
     def cohort_generation_time(self) -> Value:
         """The mean age at which a cohort has its offspring, with its first step counted as age 1."""
         calculus, start = self._calculus, self._start(self._calculus)
-        if (start > 0)[calculus.lives.endless(self._breeds)].any():
-            raise Undefined(f"the cohort breeds for ever: {calculus.lives.why_endless(self._breeds)}.", np.inf)
+        if (start > 0)[calculus.absorbing_chain.unbounded(self._breeds)].any():
+            raise Undefined(
+                f"the cohort breeds for ever: {calculus.absorbing_chain.why_unbounded(self._breeds)}.", np.inf
+            )
         visits = calculus.N(start)
         to_come = calculus.N(calculus.F(np.ones(calculus.space.size), transposed=True), transposed=True)
         if not to_come @ start > 0:
@@ -99,8 +102,27 @@ def renewal(model: Model, start: Any = None) -> Renewal:
     core = core_of(model)
     require_probabilities(core)
     calculus = Calculus(core)
-    result = Renewal(calculus, Start(core.space, start))._settled("net_reproductive_rate")
+    result = settled(Renewal(calculus, Start(core.space, start)), "net_reproductive_rate")
     if (evicted := core.evicted(offspring=False)) is not None and 0 < result.net_reproductive_rate < np.inf:
         visits = calculus.next_generation()[1]
         warn_of_eviction(core, evicted * visits / (core.F.column_sums @ visits) * result.net_reproductive_rate, "lives")
     return result
+
+
+register(
+    Analysis(
+        renewal,
+        Renewal,
+        title="Renewal",
+        applies=always,
+        place=2,
+        meanings={
+            "net_reproductive_rate": "The factor by which the population changes from one generation to the next.",
+            "generation_time": "The steps that the population needs to change by that factor.",
+            "mean_parent_age": "The mean age of the parents of newborns, in the stable population.",
+            "cohort_generation_time": "The mean age at which the cohort has its offspring.",
+        },
+        ranked=("net_reproductive_rate", "generation_time"),
+        figures={"generation_time": bars("steps", "generation_time", "mean_parent_age", "cohort_generation_time")},
+    )
+)

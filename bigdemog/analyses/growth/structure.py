@@ -9,7 +9,8 @@ import numpy as np
 
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, fact, per_state, scalar
+from bigdemog.analyses.machinery.record import Analysis, Drawing, profile, register
+from bigdemog.analyses.machinery.result import Result, Undefined, fact, per_state, scalar, settled
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import warn
 from bigdemog.model.inputs import whole_number
@@ -21,6 +22,10 @@ from bigdemog.solvers.eigenproblems.spectrum import leading_eigenvalues
 
 if TYPE_CHECKING:
     from xarray import DataArray
+
+
+# On a larger model the spectrum takes far longer than the rest of a summary, so it waits to be asked for.
+_QUICK = 700
 
 
 def dominant_period(calculus: Calculus) -> int:
@@ -118,7 +123,7 @@ class Spectrum(Result):
 
 def spectrum(model: Model, count: int = 3) -> Spectrum:
     """The `count` eigenvalues of largest modulus, and the damping ratio."""
-    return Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count"))._settled("damping_ratio")
+    return settled(Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count")), "damping_ratio")
 
 
 class QuasiStationary(Result):
@@ -153,3 +158,31 @@ def quasi_stationary(model: Model) -> QuasiStationary:
     if result.survival and result._pair.multiplicity > 1:
         warn("the quasi-stationary distribution is not unique: several classes keep their members equally well.")
     return result
+
+
+register(Analysis(structure, Structure, title="Structure", figures={"classes": Drawing("results.classes")}))
+
+
+register(
+    Analysis(
+        spectrum,
+        Spectrum,
+        title="Convergence",
+        applies=lambda core, request: core.space.size <= _QUICK or core.is_unsplit,
+        place=8,
+        meanings={"damping_ratio": "How fast the structure settles: disturbances shrink by this factor each step."},
+        figures={"eigenvalues": Drawing("results.eigenvalues")},
+        needs_split=False,
+        call=lambda model, request: spectrum(model, 2),
+    )
+)
+
+
+register(
+    Analysis(
+        quasi_stationary,
+        QuasiStationary,
+        title="Survivors in the long run",
+        figures={"distribution": profile("distribution", "quasi-stationary distribution", adds_up=True)},
+    )
+)

@@ -14,7 +14,8 @@ from bigdemog.analyses.growth.asymptotic import warn_of_structure
 from bigdemog.analyses.growth.renewal import Renewal
 from bigdemog.analyses.growth.structure import dominant_period
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, fact, scalar
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
+from bigdemog.analyses.machinery.result import Result, Undefined, fact, scalar, value_of
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
@@ -96,10 +97,14 @@ class Transients(Result):
         """The factor by which size still changes if fecundity is at once divided by R₀, so that λ becomes 1."""
         calculus = self._calculus
         renewal = Renewal(calculus, Start(calculus.space, None))
-        if not renewal._breeds.any() or not renewal._R0() > 0 or calculus.lives.immortal.any():
+        if (
+            not calculus.core.F.column_sums.any()
+            or not value_of(renewal, "net_reproductive_rate") > 0
+            or calculus.absorbing_chain.immortal.any()
+        ):
             raise Undefined("there is no momentum, since scaling fecundity cannot bring λ to 1.")
-        stationary, worth = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
-        return (worth @ self._n) * stationary.sum() / (worth @ stationary)
+        stationary, v = calculus.next_generation()[1], calculus.next_generation(transposed=True)[1]
+        return (v @ self._n) * stationary.sum() / (v @ stationary)
 
     @scalar
     def distance(self) -> Value:
@@ -124,6 +129,11 @@ class Transients(Result):
         return float(v.min()), float(v.max())
 
 
+def sizes_over_time(result: Transients) -> Array:
+    """Size beside that of a stable population, until it settles."""
+    return result._course[0]
+
+
 def transients(model: Model, start: Any = None) -> Transients:
     """Reactivity, amplification, attenuation, inertia, momentum and Keyfitz's distance, with bounds over all starts.
 
@@ -135,3 +145,27 @@ def transients(model: Model, start: Any = None) -> Transients:
         raise InputError("there is no single stable growth to compare with: λ is 0, or repeated. See structure().")
     warn_of_structure(calculus)
     return Transients(calculus, given)
+
+
+register(
+    Analysis(
+        transients,
+        Transients,
+        title="Transients",
+        applies=lambda core, request: request.start is not None,
+        place=9,
+        meanings={
+            "reactivity": "Size after one step from this start, beside a stable population of the same size.",
+            "amplification": "The largest that this ratio becomes.",
+            "attenuation": "The smallest that it becomes.",
+            "inertia": "The ratio in the long run.",
+            "momentum": "The factor by which size still changes if fecundity is at once set to replacement.",
+            "distance": "The share of individuals who would have to change state to make the structure stable.",
+            "reactivity_bounds": "The least and the most reactivity, over all starts.",
+            "size_bounds": "The least attenuation and the most amplification, over all starts.",
+            "inertia_bounds": "The least and the most inertia, over all starts.",
+        },
+        figures={"size": Drawing("results.transient_size", caption="How size departs from stable growth.")},
+        needs_split=False,
+    )
+)

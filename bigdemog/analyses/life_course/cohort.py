@@ -17,7 +17,7 @@ def follow(calculus: Calculus, start: Array, steps: int | None, until: float = 1
 
     Without `steps`, it ends with the first age at which no more than `until` of the cohort has yet to die.
     """
-    mortal = (~calculus.lives.immortal).astype(float)
+    mortal = (~calculus.absorbing_chain.immortal).astype(float)
     alive, shares = 1.0, start
     for _ in range(MOST_STEPS if steps is None else whole_number(steps, "the number of steps")):
         yield alive, shares

@@ -6,7 +6,7 @@ between = π′(m∘m) − (π′m)². The intraclass correlation is between / (
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +14,16 @@ import numpy as np
 
 from bigdemog.analyses.life_course import luck
 from bigdemog.analyses.life_course.cohort import follow
-from bigdemog.analyses.life_course.moments import NO_VARIANCE, Outcome, variance
-from bigdemog.analyses.life_course.rewards import as_payment
-from bigdemog.analyses.life_course.step_rewards import Payment
+from bigdemog.analyses.life_course.moments import NO_VARIANCE, Outcome, moment_meanings, over_lives, variance
+from bigdemog.analyses.life_course.rewards import OUTCOMES, as_step_reward
+from bigdemog.analyses.life_course.step_rewards import StepReward
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Undefined, fact, per_group, scalar, series
+from bigdemog.analyses.machinery.record import Analysis, Drawing, Picture, Request, profile, register
+from bigdemog.analyses.machinery.result import Undefined, fact, per_group, scalar, series, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError
+from bigdemog.model.axes import Labelled
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.space import Space
@@ -43,8 +45,8 @@ def axis_names(space: Space, given: Any, name: str) -> tuple[str, ...]:
 class VarianceComponents(Outcome):
     """The variance of an outcome split by starting group, from `variance_components`."""
 
-    def __init__(self, calculus: Calculus, payment: Payment, start: Start, by: tuple[str, ...]) -> None:
-        super().__init__(calculus, payment, start, by)
+    def __init__(self, calculus: Calculus, step_reward: StepReward, start: Start, by: tuple[str, ...]) -> None:
+        super().__init__(calculus, step_reward, start, by)
         self._over = by
         self._by = tuple(calculus.space.index(name) for name in by)
         self._others = tuple(axis for axis in range(len(calculus.space.shape)) if axis not in self._by)
@@ -102,7 +104,7 @@ class VarianceComponents(Outcome):
         """The intraclass correlation: the share of the variance that lies between groups."""
         between, within = self._between(), self._within()
         if between + within == 0:
-            raise Undefined(f"{self._moments.payment.name} has no variance, and so no intraclass correlation.")
+            raise Undefined(f"{self._moments.step_reward.name} has no variance, and so no intraclass correlation.")
         return between / (between + within)
 
     @per_group
@@ -110,20 +112,20 @@ class VarianceComponents(Outcome):
         """Each group's share of the cohort."""
         return self._shares
 
-    def _unless_endless(self, values: Value) -> Value:
-        if self._moments.endless.any() and (endless := self._in_groups(1.0 * self._moments.endless) > 0).any():
-            raise Undefined(self._moments.why_endless, np.where(endless, self._moments.limit, values))
+    def _unless_unbounded(self, values: Value) -> Value:
+        if self._moments.unbounded.any() and (unbounded := self._in_groups(1.0 * self._moments.unbounded) > 0).any():
+            raise Undefined(self._moments.why_unbounded, np.where(unbounded, self._moments.limit, values))
         return values
 
     @per_group
     def mean_by_group(self) -> Value:
         """The mean for those who start in each group."""
-        return self._unless_endless(self._means)
+        return self._unless_unbounded(self._means)
 
     @per_group
     def variance_by_group(self) -> Value:
         """The variance for those who start in each group."""
-        return self._unless_endless(variance(self._means, self._in_groups(self._moments[2])))
+        return self._unless_unbounded(variance(self._means, self._in_groups(self._moments[2])))
 
     @cached_property
     def _luck_by_state(self) -> Array:
@@ -149,6 +151,10 @@ class VarianceComponents(Outcome):
         return series(table, "luck", age=np.arange(len(table)), kind=["start", *luck.KINDS])
 
 
+def grouping_axes(result: VarianceComponents) -> tuple[str, ...]:
+    return result._over
+
+
 def variance_components(
     model: Model, outcome: Any, by: str | Sequence[str] | None = None, start: Any = None
 ) -> VarianceComponents:
@@ -166,5 +172,53 @@ def variance_components(
     """
     space = core_of(model).space
     names = tuple(space.axes) if by is None else axis_names(space, by, "by")
-    result = VarianceComponents._of(model, as_payment(outcome), start, names)
-    return result._settled("within", "between", "icc")
+    result = over_lives(VarianceComponents, model, as_step_reward(outcome), start, names)
+    return settled(result, "within", "between", "icc")
+
+
+def default_groups(space: Space, given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The axes that a summary splits variance by: by default the environments, and the classes beside a first axis."""
+    if given:
+        return axis_names(space, given, "by")
+    later = [name for name, axis in list(space.axes.items())[1:] if isinstance(axis, Labelled) and name != "stage"]
+    return tuple(name for name in space.axes if name in later or name in space.environments)
+
+
+def _title(model: Model, request: Request) -> str:
+    by = default_groups(core_of(model, split=False).space, request.by)
+    return f"Variance within and between groups, by {', '.join(by or model.axes)}"
+
+
+def _of_each_outcome(model: Model, request: Request) -> dict[str, VarianceComponents]:
+    by = default_groups(core_of(model).space, request.by)
+    return {outcome: variance_components(model, outcome, by or None, request.start) for outcome in OUTCOMES}
+
+
+def _pictures(model: Model, results: dict[str, VarianceComponents], request: Request) -> Iterator[Picture]:
+    for outcome, each in results.items():
+        yield Picture(f"Where the variance in {outcome.replace('_', ' ')} comes from.", each, "luck")
+
+
+register(
+    Analysis(
+        variance_components,
+        VarianceComponents,
+        title=_title,
+        applies=lambda core, request: bool(default_groups(core.space, request.by)),
+        place=7,
+        meanings=moment_meanings("over the whole cohort")
+        | {
+            "within": "The variance among individuals who start in the same group: luck.",
+            "between": "The variance of the means of the groups: heterogeneity.",
+            "icc": "The share of the variance that is due to the starting group.",
+        },
+        ranked=("icc",),
+        figures={
+            "luck": Drawing("lives.luck"),
+            "luck_by_age": Drawing("lives.luck_by_age"),
+            "shares": profile("shares", adds_up=True),
+        },
+        call=_of_each_outcome,
+        pictures=_pictures,
+    )
+)

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import scipy.sparse as sp
 
 from bigdemog.analyses.life_course.components import VarianceComponents
-from bigdemog.analyses.life_course.rewards import as_payment
+from bigdemog.analyses.life_course.moments import outcome_name, over_lives
+from bigdemog.analyses.life_course.rewards import as_step_reward
 from bigdemog.analyses.machinery.calculus import Calculus
-from bigdemog.analyses.machinery.result import Result, fact
+from bigdemog.analyses.machinery.record import Analysis, Drawing, register
+from bigdemog.analyses.machinery.result import Result, calculus_of, fact, fields_of
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.display import Rows
 from bigdemog.errors import InputError
@@ -23,7 +25,7 @@ class ByEnvironment(Result):
     """An outcome for each starting environment, from `by_environment`."""
 
     def __init__(self, cohort: VarianceComponents, period: VarianceComponents) -> None:
-        super().__init__(cohort._calculus)
+        super().__init__(calculus_of(cohort))
         self._cohort, self._period = cohort, period
 
     @fact
@@ -47,12 +49,16 @@ class ByEnvironment(Result):
         return self._period.variance_by_group
 
     def _shown(self) -> tuple[str, Rows]:
-        columns = {name: getattr(self, name).to_series() for name in self._fields()}
+        columns = {name: getattr(self, name).to_series() for name in fields_of(self)}
         rows = [
             (str(label), *(f"{column.iloc[row]:.7g}" for column in columns.values()))
             for row, label in enumerate(columns["cohort_mean"].index)
         ]
         return type(self).__name__, [(", ".join(map(str, self.cohort_mean.dims)), *columns), *rows]
+
+
+def compared_outcome(result: ByEnvironment) -> str:
+    return outcome_name(result._cohort)
 
 
 def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironment:
@@ -65,8 +71,18 @@ def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironme
     if not space.environments:
         raise InputError("the model has no Environment axis. Add one, or use variance_components with `by`.")
     names = tuple(space.environments)
-    payment, axes = as_payment(outcome), tuple(map(space.index, names))
+    step_reward, axes = as_step_reward(outcome), tuple(map(space.index, names))
     marginal = Start(space, start)(Calculus(core_of(model))).reshape(space.shape).sum(axis=axes, keepdims=True)
     even = space.to_user(space.vector(marginal))
     frozen = model.with_environment(**{name: sp.eye_array(axis.size) for name, axis in space.environments.items()})
-    return ByEnvironment(*(VarianceComponents._of(each, payment, even, names) for each in (model, frozen)))
+    return ByEnvironment(*(over_lives(VarianceComponents, each, step_reward, even, names) for each in (model, frozen)))
+
+
+register(
+    Analysis(
+        by_environment,
+        ByEnvironment,
+        title="By starting environment",
+        figures={name: Drawing("results.by_environment", (name,)) for name in ("mean", "variance")},
+    )
+)

@@ -10,9 +10,10 @@ from scipy.special import xlogy
 
 from bigdemog.analyses.life_course.cohort import follow
 from bigdemog.analyses.life_course.longevity import OnePerStep
-from bigdemog.analyses.life_course.moments import Moments, Total
+from bigdemog.analyses.life_course.moments import LifetimeTotal, Moments, over_lives
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, fact, scalar, series
+from bigdemog.analyses.machinery.record import Analysis, Drawing, always, register
+from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, fact, scalar, series, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
@@ -40,12 +41,12 @@ class LifeTable(Result):
         calculus, moments = self._calculus, self._moments
         calculus.without_derivative("a life table")
         core, rows = calculus.core, []
-        means = np.stack([core.U.column_sums, core.F.column_sums, moments[1], moments.endless])
+        means = np.stack([core.U.column_sums, core.F.column_sums, moments[1], moments.unbounded])
         for alive, shares in follow(calculus, self._start(calculus), self._ages, self._until):
             if not shares.any():
                 break
-            s, b, remaining, endless = means @ shares
-            rows.append((alive, s, b, np.inf if endless else remaining))
+            s, b, remaining, unbounded = means @ shares
+            rows.append((alive, s, b, np.inf if unbounded else remaining))
         return np.array(rows).T
 
     def _column(self, name: str, values: Array) -> DataArray:
@@ -81,7 +82,7 @@ class LifeTable(Result):
     def _whole_life(self) -> Array:
         """The rows that entropy is summed over, however many are shown."""
         if np.isinf(self._rows[3, 0]):
-            raise Undefined(f"there is no entropy, since {self._moments.why_endless}")
+            raise Undefined(f"there is no entropy, since {self._moments.why_unbounded}")
         rows = self._rows if self._ages is None else LifeTable(self._calculus, self._start, None, self._until)._rows
         if (left := rows[0, -1] * rows[1, -1]) > 1e-6:
             self._warn_once(
@@ -122,5 +123,28 @@ def life_table(model: Model, start: Any = None, *, ages: int | None = None, unti
     """
     if not 0 <= number(until, "until") < 1:
         raise InputError(f"until is {until}. Give a survivorship from 0 to below 1.")
-    life = Total._of(model, OnePerStep(), start)
-    return LifeTable(life._calculus, life._given_start, ages, until)._settled("_rows")
+    life = over_lives(LifetimeTotal, model, OnePerStep(), start)
+    return settled(LifeTable(calculus_of(life), Start(calculus_of(life).space, start), ages, until), "_rows")
+
+
+_CAPTIONS = {
+    "survivorship": "The share of the cohort that is alive at each age.",
+    "fertility": "The offspring of one individual alive at each age.",
+}
+
+
+register(
+    Analysis(
+        life_table,
+        LifeTable,
+        title="Life table ({cohort})",
+        applies=always,
+        place=6,
+        meanings={
+            "entropy": "Keyfitz's entropy: low if most die at about the same age, and high if many die young.",
+            "discrete_entropy": "Its form for whole steps: 1 for constant mortality, "
+            "and less if mortality rises with age.",
+        },
+        figures={name: Drawing("lives.by_age", (name,), _CAPTIONS.get(name, "")) for name in COLUMNS},
+    )
+)

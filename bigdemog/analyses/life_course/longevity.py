@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.analyses.life_course.cohort import follow
-from bigdemog.analyses.life_course.moments import Total
-from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment
+from bigdemog.analyses.life_course.moments import LifetimeTotal, moment_meanings, over_lives
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.record import Analysis, Drawing, always, profile, register
 from bigdemog.analyses.machinery.result import per_state, series
 from bigdemog.model.model import Model
 
@@ -18,24 +19,24 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
-class OnePerStep(Payment):
+class OnePerStep(StepReward):
     name = key = "longevity"
 
     def parts(self, calculus: Calculus) -> Sequence[Part]:
         return [lambda order: ByFate.constant(1.0)]
 
 
-class Longevity(Total):
+class Longevity(LifetimeTotal):
     """The length of life, from `longevity`."""
 
     @per_state
     def visits(self) -> Value:
         """The mean number of steps that a member of the cohort spends in each state."""
-        return self._calculus.lives.visits(self._calculus.N(self._start))
+        return self._calculus.absorbing_chain.visits(self._calculus.N(self._start))
 
     def distribution(self, up_to: int | None = None) -> DataArray:
         """The chance of each length of life from 1 to `up_to`; by default, until under 1e-12 of the cohort is left."""
-        dying = np.maximum(1 - self._calculus.survival(), 0) * ~self._calculus.lives.immortal
+        dying = np.maximum(1 - self._calculus.survival(), 0) * ~self._calculus.absorbing_chain.immortal
         chances = [alive * (shares @ dying) for alive, shares in follow(self._calculus, self._start, up_to)]
         return series(chances, "probability", longevity=np.arange(1, len(chances) + 1))
 
@@ -51,4 +52,22 @@ def longevity(model: Model, start: Any = None) -> Longevity:
         none, the first state in the stationary environment. An axis left out of a dict keeps the
         default's marginal.
     """
-    return Longevity._of(model, OnePerStep(), start)
+    return over_lives(Longevity, model, OnePerStep(), start)
+
+
+register(
+    Analysis(
+        longevity,
+        Longevity,
+        title="Longevity in steps ({cohort})",
+        applies=always,
+        place=3,
+        meanings=moment_meanings("number of steps that an individual begins alive; the first counts as 1"),
+        ranked=("mean", "variance"),
+        figures={
+            "distribution": Drawing("lives.distribution", caption="The chance of each length of life."),
+            "by_state": profile("by_state", "life expectancy", caption="The steps still to be lived, from each state."),
+            "visits": profile("visits", adds_up=True),
+        },
+    )
+)

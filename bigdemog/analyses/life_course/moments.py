@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cached_property
 from math import comb
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from bigdemog.analyses.life_course.causes import cause_shares
-from bigdemog.analyses.life_course.step_rewards import Payment
+from bigdemog.analyses.life_course.step_rewards import StepReward
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, series
+from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, per_state, scalar, series, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array
 from bigdemog.model.model import Model, core_of
@@ -31,21 +31,28 @@ NO_VARIANCE = 1e-12
 _SUBTRACT = "If all get a large fixed reward, leave it out."
 
 
+Kind = TypeVar("Kind", bound="Outcome")
+
+
 class Moments:
     """Raw moments of the total by starting state, each found when it is first needed."""
 
-    def __init__(self, calculus: Calculus, payment: Payment) -> None:
-        self._calculus, self.payment = calculus, payment
-        self.step = payment.step(calculus)
-        self._found: dict[int, Value] = calculus.shared(("moments", payment.key), dict) if payment.key else {}
+    def __init__(self, calculus: Calculus, step_reward: StepReward) -> None:
+        self._calculus, self.step_reward = calculus, step_reward
+        self.step = step_reward.step(calculus)
+        self._found: dict[int, Value] = calculus.shared(("moments", step_reward.key), dict) if step_reward.key else {}
         # A run with derivatives need not solve again for the values.
-        self._values: dict[int, Array] = calculus.core.shared(("moments", payment.key), dict) if payment.key else {}
+        self._values: dict[int, Array] = (
+            calculus.core.shared(("moments", step_reward.key), dict) if step_reward.key else {}
+        )
 
     def __getitem__(self, order: int) -> Value:
         if order not in self._found:
             calculus = self._calculus
             if (highest := self.step(order)) is None:
-                raise Undefined(f"{self.payment.name} has no skewness, since the third moment of a step is not known.")
+                raise Undefined(
+                    f"{self.step_reward.name} has no skewness, since the third moment of a step is not known."
+                )
             b = highest.expected(calculus)
             for j in range(1, order):
                 lower = self.step(j)
@@ -55,7 +62,7 @@ class Moments:
         return self._found[order]
 
     def _in_immortal_states(self, order: int) -> Array:
-        immortal = self._calculus.lives.immortal
+        immortal = self._calculus.absorbing_chain.immortal
         if not immortal.any():
             return immortal
         step = self.step(order)
@@ -63,31 +70,31 @@ class Moments:
         return np.asarray(plain(step.among_survivors(self._calculus)) * immortal)
 
     @cached_property
-    def _paying(self) -> Array:
+    def _rewarded(self) -> Array:
         return self._in_immortal_states(2) > 0
 
     @cached_property
-    def endless(self) -> Array:
+    def unbounded(self) -> Array:
         """A mask of the states from which the total can grow without end."""
-        return self._calculus.lives.endless(self._paying)
+        return self._calculus.absorbing_chain.unbounded(self._rewarded)
 
     @property
     def limit(self) -> float:
         """What the total comes to from those states: infinity, unless rewards can be lost as well as gained."""
-        return np.inf if (self._in_immortal_states(1)[self._paying] > 0).all() else np.nan
+        return np.inf if (self._in_immortal_states(1)[self._rewarded] > 0).all() else np.nan
 
     @property
-    def why_endless(self) -> str:
+    def why_unbounded(self) -> str:
         what = "is infinite" if self.limit == np.inf else "has no limit"
-        return f"{self.payment.name} {what}: {self._calculus.lives.why_endless(self._paying)}."
+        return f"{self.step_reward.name} {what}: {self._calculus.absorbing_chain.why_unbounded(self._rewarded)}."
 
     def require_finite(self, start: Value, instead: float | None = None) -> None:
-        if self.endless.any() and (start > 0)[self.endless].any():
-            raise Undefined(self.why_endless, self.limit if instead is None else instead)
+        if self.unbounded.any() and (start > 0)[self.unbounded].any():
+            raise Undefined(self.why_unbounded, self.limit if instead is None else instead)
 
     def by_state(self, values: Value) -> Value:
-        if self.endless.any():
-            raise Undefined(self.why_endless, np.where(self.endless, self.limit, values))
+        if self.unbounded.any():
+            raise Undefined(self.why_unbounded, np.where(self.unbounded, self.limit, values))
         return values
 
 
@@ -110,20 +117,9 @@ def skewness(first: Value, second: Value, third: Value) -> Value:
 class Outcome(Result):
     """A total over a life, for a cohort."""
 
-    def __init__(self, calculus: Calculus, payment: Payment, start: Start, *more: Any) -> None:
-        super().__init__(calculus, payment, start, *more)
-        self._moments, self._given_start = Moments(calculus, payment), start
-
-    @classmethod
-    def _of(cls, model: Model, payment: Payment, start: Any, *more: Any) -> Self:
-        """The result, with its mean and variance computed and with warnings of what distorts them."""
-        core = core_of(model)
-        given = Start(core.space, start)
-        require_probabilities(core)
-        result = cls(Calculus(core), payment, given, *more)._settled("mean", "variance")
-        if (evicted := core.evicted(offspring=False)) is not None:
-            warn_of_eviction(core, evicted * result._calculus.N(result._start), "the cohort")
-        return result
+    def __init__(self, calculus: Calculus, step_reward: StepReward, start: Start, *more: Any) -> None:
+        super().__init__(calculus, step_reward, start, *more)
+        self._moments, self._given_start = Moments(calculus, step_reward), start
 
     @cached_property
     def _start(self) -> Value:
@@ -143,12 +139,12 @@ class Outcome(Result):
     def variance(self) -> Value:
         """The variance for the cohort, including that among its starting states."""
         found = variance(*self._mixed(2))
-        if found == 0 and self._moments.payment.may_be_offset and self._mixed(1)[0] != 0:
+        if found == 0 and self._moments.step_reward.may_be_offset and self._mixed(1)[0] != 0:
             self._warn_once(f"the variance is 0, or under {NO_VARIANCE:g} of the squared mean. {_SUBTRACT}")
         return found
 
 
-class Total(Outcome):
+class LifetimeTotal(Outcome):
     """The moments of a total over a life, for a cohort and by starting state."""
 
     @scalar
@@ -156,7 +152,7 @@ class Total(Outcome):
         """The third central moment over the variance to the power 3/2."""
         first, second = self._mixed(2, np.nan)
         if variance(first, second) == 0:
-            raise Undefined(f"{self._moments.payment.name} has no variance, and so no skewness.")
+            raise Undefined(f"{self._moments.step_reward.name} has no variance, and so no skewness.")
         if _skewness_is_lost(first, second):
             raise Undefined(f"the skewness is lost in rounding, since the spread is tiny beside the mean. {_SUBTRACT}")
         return skewness(*self._mixed(3))
@@ -175,16 +171,18 @@ class Total(Outcome):
     def skewness_by_state(self) -> Value:
         """The skewness from each starting state; NaN, with a warning, where there is no variance."""
         moments, space = self._moments, self._calculus.space
-        fixed = ((variance(moments[1], moments[2]) == 0) | _skewness_is_lost(moments[1], moments[2])) & ~moments.endless
+        fixed = (
+            (variance(moments[1], moments[2]) == 0) | _skewness_is_lost(moments[1], moments[2])
+        ) & ~moments.unbounded
         with np.errstate(all="ignore"):
-            values = np.where(fixed | moments.endless, np.nan, skewness(moments[1], moments[2], moments[3]))
+            values = np.where(fixed | moments.unbounded, np.nan, skewness(moments[1], moments[2], moments[3]))
         if fixed.any():
             where = f"{space.count(fixed)}, first at {space.state(fixed.argmax())}"
             raise Undefined(
-                f"{moments.payment.name} has no variance, or too little for a skewness, in {where}.", values
+                f"{moments.step_reward.name} has no variance, or too little for a skewness, in {where}.", values
             )
-        if moments.endless.any():
-            raise Undefined(moments.why_endless, values)
+        if moments.unbounded.any():
+            raise Undefined(moments.why_unbounded, values)
         return values
 
     def death_by_cause(self, causes: Mapping[str, Any]) -> DataArray:
@@ -193,6 +191,30 @@ class Total(Outcome):
         `causes` is a dict from each cause to its share of the deaths, or its hazard, given as a rate is.
         """
         calculus = self._calculus
-        deaths = calculus.N(self._start) * (1 - calculus.survival()) * ~calculus.lives.immortal
+        deaths = calculus.N(self._start) * (1 - calculus.survival()) * ~calculus.absorbing_chain.immortal
         shares = cause_shares(calculus, causes)
         return series([np.sum(deaths * share) for share in shares.values()], "probability", cause=list(shares))
+
+
+def over_lives(kind: type[Kind], model: Model, step_reward: StepReward, start: Any, *more: Any) -> Kind:
+    """The result, with its mean and variance computed and with warnings of what distorts them."""
+    core = core_of(model)
+    given = Start(core.space, start)
+    require_probabilities(core)
+    result = settled(kind(Calculus(core), step_reward, given, *more), "mean", "variance")
+    if (evicted := core.evicted(offspring=False)) is not None:
+        warn_of_eviction(core, evicted * calculus_of(result).N(result._start), "the cohort")
+    return result
+
+
+def outcome_name(result: Outcome) -> str:
+    """What is added up, in words."""
+    return result._moments.step_reward.name
+
+
+def moment_meanings(what: str) -> dict[str, str]:
+    return {
+        "mean": f"The average {what}.",
+        "variance": "How much that differs among individuals, by chance and by where they start.",
+        "skewness": "Above 0, most individuals fall below the mean and a few far exceed it.",
+    }

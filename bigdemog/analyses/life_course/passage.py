@@ -11,7 +11,8 @@ import numpy as np
 from bigdemog.analyses.life_course.moments import variance
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar
+from bigdemog.analyses.machinery.record import Analysis, if_it_breeds, register
+from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.differences import THRESHOLD
@@ -26,7 +27,7 @@ class FirstPassage(Result):
 
     def __init__(self, calculus: Calculus, targets: Array, start: Start, goal: str, names: Sequence[str]) -> None:
         super().__init__(calculus, targets, start, goal, names)
-        calculus.rough_in(names, THRESHOLD)
+        calculus.nonsmooth_in(names, THRESHOLD)
         self._targets, self._given_start, self._goal = targets, start, goal
 
     @cached_property
@@ -40,7 +41,9 @@ class FirstPassage(Result):
     @cached_property
     def _N(self) -> Callable[[Value], Value]:
         """N′ for the chain that stops on arrival, or once it can neither arrive nor die."""
-        solve = self._calculus.solver(1.0 * ~(self._targets | (self._calculus.lives.immortal & ~self._can_arrive)))
+        solve = self._calculus.solver(
+            1.0 * ~(self._targets | (self._calculus.absorbing_chain.immortal & ~self._can_arrive))
+        )
         return lambda b: solve(b, True)
 
     @cached_property
@@ -92,8 +95,8 @@ class FirstPassage(Result):
 def _passage(model: Model, targets: Array, start: Any, goal: str, names: Sequence[str] = ()) -> FirstPassage:
     core = core_of(model)
     require_probabilities(core)
-    return FirstPassage(Calculus(core), targets, Start(core.space, start), goal, names)._settled(
-        "probability", "mean_age"
+    return settled(
+        FirstPassage(Calculus(core), targets, Start(core.space, start), goal, names), "probability", "mean_age"
     )
 
 
@@ -105,3 +108,23 @@ def first_passage(model: Model, states: Any, start: Any = None) -> FirstPassage:
 def maturity(model: Model, start: Any = None) -> FirstPassage:
     """The chance and age of first reaching a state with any fecundity. `start` is as for `longevity`."""
     return _passage(model, core_of(model).F.column_sums > 0, start, "mature")
+
+
+register(Analysis(first_passage, FirstPassage, title="First passage"))
+
+
+register(
+    Analysis(
+        maturity,
+        FirstPassage,
+        title="Maturity ({cohort})",
+        applies=if_it_breeds,
+        place=5,
+        meanings={
+            "probability": "The chance of ever reaching a state with any fecundity. On a mesh, all may have a little.",
+            "mean_age": "The mean age on reaching one, among those who do. The first step is age 1.",
+            "age_variance": "How much that age differs among them.",
+        },
+        ranked=("probability",),
+    )
+)

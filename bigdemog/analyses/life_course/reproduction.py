@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog import memory
-from bigdemog.analyses.life_course.moments import Total
-from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment, Term
+from bigdemog.analyses.life_course.moments import LifetimeTotal, moment_meanings, over_lives
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward, Term
 from bigdemog.analyses.machinery.births import Brood, broods
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.record import Analysis, Drawing, always, profile, record_of, register
 from bigdemog.analyses.machinery.result import series
 from bigdemog.arrays import Array
 from bigdemog.errors import warn
@@ -26,7 +27,7 @@ MOST_OFFSPRING = 10_000
 _NEGLIGIBLE, _LEFT_OUT = 1e-14, 1e-10
 
 
-class OffspringPerStep(Payment):
+class OffspringPerStep(StepReward):
     name = key = "lifetime reproduction"
 
     def parts(self, calculus: Calculus) -> Sequence[Part]:
@@ -59,15 +60,15 @@ def _counts(each: Sequence[Brood], alive: bool, size: int) -> Iterator[Array]:
             return
 
 
-class LifetimeReproduction(Total):
+class LifetimeReproduction(LifetimeTotal):
     """The number of offspring over a life, from `lifetime_reproduction`."""
 
-    def _lives(self) -> tuple[list[Brood], Array, Value]:
+    def _fates(self) -> tuple[list[Brood], Array, Value]:
         """The broods; a mask of the mortal states; and the chance of ending in a state that never breeds or dies."""
-        each, immortal = broods(self._calculus), self._calculus.lives.immortal
+        each, immortal = broods(self._calculus), self._calculus.absorbing_chain.immortal
         for brood in each:
             brood.require_distribution()
-        return each, ~immortal, (immortal & ~self._moments.endless).astype(float)
+        return each, ~immortal, (immortal & ~self._moments.unbounded).astype(float)
 
     @property
     def probability_of_none(self) -> float:
@@ -81,11 +82,13 @@ class LifetimeReproduction(Total):
         step's offspring for a survivor and for one that dies. Each power of z costs one solve with I − S(0) U′.
         """
         calculus, size = self._calculus, self._calculus.space.size
-        each, mortal, barren = self._lives()
+        each, mortal, barren = self._fates()
         dying = np.maximum(1 - calculus.survival(), 0) * mortal
         for_survivors, for_dead = _counts(each, True, size), _counts(each, False, size)
         solve = calculus.solver(next(for_survivors) * mortal)
-        finite = 1 - self._start @ calculus.N(1.0 * (~mortal & self._moments.endless), True) if not mortal.all() else 1
+        finite = (
+            1 - self._start @ calculus.N(1.0 * (~mortal & self._moments.unbounded), True) if not mortal.all() else 1
+        )
         chances: list[float] = []
         # Row j of `sizes` is a survivor's chance of j + 1 offspring. `onward` holds U′ times the latest coefficients.
         sizes, onward = np.zeros((0, size)), np.zeros((0, size))
@@ -114,4 +117,24 @@ def lifetime_reproduction(model: Model, start: Any = None) -> LifetimeReproducti
 
     It follows each kernel's offspring law and tie to survival. `start` is as for `longevity`.
     """
-    return LifetimeReproduction._of(model, OffspringPerStep(), start)
+    return over_lives(LifetimeReproduction, model, OffspringPerStep(), start)
+
+
+register(
+    Analysis(
+        lifetime_reproduction,
+        LifetimeReproduction,
+        title="Lifetime reproduction ({cohort})",
+        applies=always,
+        place=4,
+        meanings=moment_meanings("number of offspring in a life, counting those who have none"),
+        ranked=("mean", "variance"),
+        figures={
+            "distribution": Drawing("lives.distribution", caption="The chance of each number of offspring."),
+            "by_state": profile(
+                "by_state", "mean offspring still to come", caption="The offspring still to come, from each state."
+            ),
+        },
+        pictures=lambda model, result, request: record_of(result).captioned(result) if result.mean else [],
+    )
+)

@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 from bigdemog.analyses.life_course.causes import cause_shares
 from bigdemog.analyses.life_course.longevity import OnePerStep
-from bigdemog.analyses.life_course.moments import Total
+from bigdemog.analyses.life_course.moments import LifetimeTotal, over_lives
 from bigdemog.analyses.life_course.reproduction import OffspringPerStep
-from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment, Term
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward, Term
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.record import Analysis, register
 from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.built.projection import in_engine_order, sparse_matrix
@@ -116,7 +117,7 @@ class Reward(Immutable):
         return moment
 
 
-class Rewards(Payment):
+class Rewards(StepReward):
     name, may_be_offset = "the reward", True
 
     def __init__(self, given: Any) -> None:
@@ -132,8 +133,8 @@ class Rewards(Payment):
         return [reward._part(calculus) for reward in self._rewards]
 
 
-def as_payment(outcome: Any) -> Payment:
-    """The payment of an outcome that is named, or given as rewards."""
+def as_step_reward(outcome: Any) -> StepReward:
+    """The reward of one step for an outcome that is named, or given as rewards."""
     if not isinstance(outcome, str):
         return Rewards(outcome)
     if outcome not in OUTCOMES:
@@ -141,7 +142,7 @@ def as_payment(outcome: Any) -> Payment:
     return OUTCOMES[outcome]()
 
 
-class LifetimeReward(Total):
+class LifetimeReward(LifetimeTotal):
     """A total over a life, from `lifetime_reward`."""
 
 
@@ -150,4 +151,7 @@ def lifetime_reward(model: Model, reward: Reward | Sequence[Reward], start: Any 
 
     Rewards in a list add up, and are independent once the transition is known. `start` is as for `longevity`.
     """
-    return LifetimeReward._of(model, Rewards(reward), start)
+    return over_lives(LifetimeReward, model, Rewards(reward), start)
+
+
+register(Analysis(lifetime_reward, LifetimeReward, title="Lifetime reward"))

@@ -89,12 +89,12 @@ def _added(first: Part, second: Part) -> Part:
     return moment
 
 
-class Payment(ABC):
+class StepReward(ABC):
     """What is added up over a life."""
 
     #: What the total is called in messages.
     name: str
-    #: Equal for equal payments, so that their moments are shared; None if they are not.
+    #: Equal for equal rewards, so that their moments are shared; None if they are not.
     key: str | None = None
     #: Whether a user's large constant could hide the variance.
     may_be_offset = False

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bigdemog import memory
-from bigdemog.analyses.life_course.moments import Total
-from bigdemog.analyses.life_course.step_rewards import ByFate, Part, Payment
+from bigdemog.analyses.life_course.moments import LifetimeTotal, over_lives
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.differentiation import differentiate
 from bigdemog.analyses.machinery.jacobian import Jacobian
+from bigdemog.analyses.machinery.record import Analysis, register
 from bigdemog.analyses.machinery.start import weights_by_state
 from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import THRESHOLD
@@ -48,8 +49,7 @@ class FundamentalMatrix(StateOperator):
             def formula(calculus: Calculus) -> Any:
                 return space.to_user(calculus.N(numbers))
 
-        found: Jacobian = differentiate(self._calculus, formula, "N")
-        return found
+        return cast(Jacobian, differentiate(self._calculus, formula, "N"))
 
     def variances(self) -> Array:
         """The dense matrix of the variances of those visits, (2 diag(N) − I) N − N∘N, if it fits in memory."""
@@ -64,25 +64,26 @@ def fundamental_matrix(model: Model) -> FundamentalMatrix:
     """N = (I − U)⁻¹ as an operator that solves when it is applied. `.toarray()` forms it, if it fits."""
     calculus = Calculus(core_of(model))
     require_probabilities(calculus.core)
-    if (immortal := calculus.lives.immortal).any():
+    if (immortal := calculus.absorbing_chain.immortal).any():
         raise InputError(
-            f"N is infinite: {calculus.lives.why_endless(immortal)}. Give that state some mortality, or use visits()."
+            f"N is infinite: {calculus.absorbing_chain.why_unbounded(immortal)}. "
+            "Give that state some mortality, or use visits()."
         )
     return FundamentalMatrix(calculus)
 
 
-class _OnePerVisit(Payment):
+class _OnePerVisit(StepReward):
     name = "the number of visits"
 
     def __init__(self, mask: Array, names: Sequence[str]) -> None:
         self._mask, self._names = mask.astype(float), names
 
     def parts(self, calculus: Calculus) -> Sequence[Part]:
-        calculus.rough_in(self._names, THRESHOLD)
+        calculus.nonsmooth_in(self._names, THRESHOLD)
         return [lambda order: ByFate.constant(self._mask)]
 
 
-class Visits(Total):
+class Visits(LifetimeTotal):
     """The steps spent in a set of states, from `visits`."""
 
 
@@ -96,4 +97,7 @@ def visits(model: Model, states: Any, start: Any = None) -> Visits:
     start
         As for `longevity`.
     """
-    return Visits._of(model, _OnePerVisit(state_mask(core_of(model).scope, states), names_in(states)), start)
+    return over_lives(Visits, model, _OnePerVisit(state_mask(core_of(model).scope, states), names_in(states)), start)
+
+
+register(Analysis(visits, Visits, title="Visits"))

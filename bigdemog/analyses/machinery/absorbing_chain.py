@@ -60,7 +60,7 @@ def check_longest_life(core: Core, resolvent: Resolvent, ending: str) -> None:
         )
 
 
-class Lives:
+class AbsorbingChain:
     """The solver for (I − U), made regular by leaving out the classes that no individual ever leaves."""
 
     def __init__(self, core: Core) -> None:
@@ -76,9 +76,9 @@ class Lives:
             raise InputError(f"a cohort would grow instead of dying out, because {core.excess_survival()}")
         check_longest_life(core, self.resolvent, "dies")
 
-    def endless(self, paying: Array) -> Array:
-        """A mask of the states whose total is infinite, if a visit to a state in `paying` adds to it."""
-        return graph.reaching(self._core.U, self.immortal & paying)
+    def unbounded(self, rewarded: Array) -> Array:
+        """A mask of the states whose total is infinite, if a visit to a state in `rewarded` adds to it."""
+        return graph.reaching(self._core.U, self.immortal & rewarded)
 
     def visits(self, until_immortal: Array) -> Array:
         """The visits to each state, from those made up to the first one in a state that never dies."""
@@ -86,10 +86,10 @@ class Lives:
             return until_immortal
         labels = graph.classes(self._core.U)
         entered = self.immortal & np.isin(labels, labels[self.immortal & (until_immortal > 0)])
-        warn(f"some visits are infinite: {self.why_endless(entered)}.")
+        warn(f"some visits are infinite: {self.why_unbounded(entered)}.")
         return np.where(entered, np.inf, until_immortal)
 
-    def why_endless(self, paying: Array) -> str:
-        space, states = self._core.space, self.immortal & paying
+    def why_unbounded(self, rewarded: Array) -> str:
+        space, states = self._core.space, self.immortal & rewarded
         others = f" ({space.count(states)} are alike)" if np.count_nonzero(states) > 1 else ""
         return f"an individual that reaches {space.state(states.argmax())} never dies{others}"

@@ -57,11 +57,11 @@ class Adjoint(Calculus):
         self._shared: dict[Any, Any] = {}
         self._solved_with_N = False
         #: Parameters that the formulas themselves have no derivative for, and why.
-        self.rough: dict[str, str] = {}
+        self.nonsmooth: dict[str, str] = {}
 
     @property
     def met_immortals(self) -> bool:
-        return self._solved_with_N and bool(self.lives.immortal.any())
+        return self._solved_with_N and bool(self.absorbing_chain.immortal.any())
 
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
         if key not in self._shared:
@@ -72,16 +72,14 @@ class Adjoint(Calculus):
     def without_derivative(self, what: str) -> NoReturn:
         raise InputError(f"there is no sensitivity of {what}. Compare models made with with_parameters() instead.")
 
-    def rough_in(self, names: Iterable[str], reason: str) -> None:
-        self.rough |= {name: reason for name in names if name in self.core.scope.parameters}
+    def nonsmooth_in(self, names: Iterable[str], reason: str) -> None:
+        self.nonsmooth |= {name: reason for name in names if name in self.core.scope.parameters}
 
     def zero_over_zero(self, a: Value, b: Value, reason: str) -> None:
         weights = (b == 0) * (2 + np.cos(np.arange(self.space.size)))
         if weights.any() and isinstance(a, Traced) and isinstance(b, Traced):
-            tops, bottoms = (
-                Gradient(self.core, (weights * x).sum().node.backward(1.0)).parameters()[0] for x in (a, b)
-            )
-            self.rough_in((name for name in tops if np.any((tops[name] != 0) & (bottoms[name] != 0))), reason)
+            tops, bottoms = (Gradient(self.core, (weights * x).sum().node.backward(1.0)).parameters[0] for x in (a, b))
+            self.nonsmooth_in((name for name in tops if np.any((tops[name] != 0) & (bottoms[name] != 0))), reason)
 
     def product(self, pathways: Sequence[Pathway], x: Value, transposed: bool = False) -> Value:
         apply = _flipped(lambda x, transposed: self._plain.product(pathways, x, transposed), transposed)
@@ -144,10 +142,10 @@ class Adjoint(Calculus):
     @property
     def _mortal(self) -> Array | None:
         self._solved_with_N = True
-        return 1.0 * ~self.lives.immortal if self.lives.immortal.any() else None
+        return 1.0 * ~self.absorbing_chain.immortal if self.absorbing_chain.immortal.any() else None
 
     def N(self, x: Value, transposed: bool = False, known: Array | None = None) -> Value:
-        return self._solved(self.lives.resolvent, self._mortal, x, transposed, known)
+        return self._solved(self.absorbing_chain.resolvent, self._mortal, x, transposed, known)
 
     def solver(self, kept: Value) -> Callable[[Value, bool], Value]:
         resolvent = self.core.resolvent.leaving(kept)
@@ -189,7 +187,7 @@ class Adjoint(Calculus):
             forward = _change(core.survival, mortal * y) + _change(core.reproduction, y) / R0
             backward = mortal * _change(core.survival, z, True) + _change(core.reproduction, z, True) / R0
             relative = z @ forward * R0 / (z @ Fy)
-            inverse = GroupInverse(self.lives.resolvent, core.F.leaving(np.full(len(y), 1 / R0)), 1.0, y, z)
+            inverse = GroupInverse(self.absorbing_chain.resolvent, core.F.leaving(np.full(len(y), 1 / R0)), 1.0, y, z)
             return (
                 self._require_simple(R0 + R0 * relative, "R₀"),
                 _known(y, (forward - relative * Fy / R0, inverse)),

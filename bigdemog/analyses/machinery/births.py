@@ -13,12 +13,13 @@ from bigdemog.model.axes import Ages
 from bigdemog.model.built.core import ROUNDING_ERROR
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.laws import LAWS
+from bigdemog.model.offspring import law_arguments, quantities_of
 from bigdemog.tracing.traced import plain
 
 
 def survival_variance(calculus: Calculus) -> Value | None:
     """The variance of survival within a year, if it is given in place of s (1 − s)."""
-    given = calculus.core.offspring._survival_variance
+    given = quantities_of(calculus.core.offspring).get("survival_variance")
     return None if given is None else calculus.quantity(given, 0)
 
 
@@ -37,7 +38,7 @@ class Brood:
             law = LAWS[pathway.offspring.law]
             least = law.needs | law.takes
             arguments = {
-                name: calculus.quantity(each, least[name]) for name, each in self._offspring._arguments.items()
+                name: calculus.quantity(each, least[name]) for name, each in law_arguments(self._offspring).items()
             }
             self.law = law(divided(self.mean, chance), **arguments)
             self._check_law(whole=False)
@@ -57,7 +58,8 @@ class Brood:
     def _chances(self) -> tuple[Value, Value, Value]:
         """The chance of breeding: in all, for a survivor, and for one that dies."""
         calculus, offspring = self._calculus, self._offspring
-        p = calculus.quantity(offspring._probability, 0) if offspring._probability else 1.0
+        given = quantities_of(offspring).get("probability")
+        p = calculus.quantity(given, 0) if given else 1.0
         self._refuse(p > 1 + ROUNDING_ERROR, p, "the probability of breeding exceeds 1", "Lower it.")
         if offspring.breeding == "independent":
             return p, p, p
@@ -97,9 +99,9 @@ class Brood:
                 )
 
     def _given_covariance(self) -> Value | None:
-        if self._offspring._covariance is None:
+        if (stated := quantities_of(self._offspring).get("covariance")) is None:
             return None
-        c, s, b = self._calculus.quantity(self._offspring._covariance), self._calculus.survival(), self.mean
+        c, s, b = self._calculus.quantity(stated), self._calculus.survival(), self.mean
         slack = ROUNDING_ERROR * (1 + b)
         given = survival_variance(self._calculus)
         spread = np.maximum(s * (1 - s), 0) if given is None else given
@@ -134,14 +136,14 @@ class Brood:
         s = self._calculus.survival()
         return divided(self.covariance, self.mean * s * (1 - s))
 
-    def some(self, y: Array) -> Value:
+    def at_least_one(self, y: Array) -> Value:
         """The chance that a breeder has an offspring whose lineage survives, if each does with chance y(state)."""
         calculus = self._calculus
-        found = self.law.some(divided(calculus.product([self.pathway], y, True), self.mean))
+        found = self.law.at_least_one(divided(calculus.product([self.pathway], y, True), self.mean))
         if not calculus.differentiates:
             return found
         # Where b = 0 both forms are 0, and the second has the derivative of a first offspring.
-        first = divided(calculus.product([self.pathway], self.law.some_when_rare(y), True), self._chance)
+        first = divided(calculus.product([self.pathway], self.law.at_least_one_when_rare(y), True), self._chance)
         return np.where(self.mean > 0, found, first)
 
     def moments(self, order: int) -> tuple[Value, Value] | None:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from bigdemog.analyses.machinery.absorbing_chain import Lives, check_longest_life
+from bigdemog.analyses.machinery.absorbing_chain import AbsorbingChain, check_longest_life
 from bigdemog.arrays import Array, Sparse
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
@@ -84,7 +84,7 @@ class Calculus:
     def without_derivative(self, what: str) -> None:
         """Mark a formula that has a value but no sensitivity."""
 
-    def rough_in(self, names: Iterable[str], reason: str) -> None:
+    def nonsmooth_in(self, names: Iterable[str], reason: str) -> None:
         """Mark parameters with respect to which the formula has no derivative."""
 
     def zero_over_zero(self, a: Value, b: Value, reason: str) -> None:
@@ -97,15 +97,15 @@ class Calculus:
         return lambda x, transposed: resolvent.solve(x, transposed=transposed)
 
     @property
-    def lives(self) -> Lives:
-        return self.core.shared("lives", lambda: Lives(self.core))
+    def absorbing_chain(self) -> AbsorbingChain:
+        return self.core.shared("absorbing chain", lambda: AbsorbingChain(self.core))
 
     def N(self, x: Value, transposed: bool = False, known: Array | None = None) -> Value:
         """(I − U)⁻¹ x, with the life of an individual that will never die cut off when that becomes so.
 
         `known` is the answer, if it has been found before.
         """
-        return self.lives.resolvent.solve(x, transposed=transposed) if known is None else known
+        return self.absorbing_chain.resolvent.solve(x, transposed=transposed) if known is None else known
 
     @property
     def structure(self) -> Perron:
@@ -123,4 +123,4 @@ class Calculus:
 
     @property
     def _radius(self) -> Radius:
-        return self.core.shared("next generation", lambda: radius(self.lives.resolvent, self.core.F))
+        return self.core.shared("next generation", lambda: radius(self.absorbing_chain.resolvent, self.core.F))

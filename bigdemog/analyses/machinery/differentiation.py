@@ -23,17 +23,17 @@ def differentiate(
     name: str,
     proportional: bool = False,
     label: Callable[[Array], Any] = np.asarray,
-) -> Any:
+) -> Sensitivity | Jacobian:
     """A `Sensitivity` if the formula gives a number, and a `Jacobian` if it gives an array."""
     core, adjoint = calculus.core, Adjoint(calculus.core, calculus.use_arpack)
     with quietly():
         value = formula(adjoint)
     if adjoint.met_immortals:
         warn(
-            f"{adjoint.lives.why_endless(adjoint.lives.immortal)}, so derivatives with respect to the rates of such "
-            "states may not exist. Those for other states hold."
+            f"{adjoint.absorbing_chain.why_unbounded(adjoint.absorbing_chain.immortal)}, so derivatives with respect "
+            "to the rates of such states may not exist. Those for other states hold."
         )
     if np.ndim(value):
-        return Jacobian(core, value, name, proportional, label, adjoint.rough)
+        return Jacobian(core, value, name, proportional, label, adjoint.nonsmooth)
     sources = value.node.backward(np.ones(())) if isinstance(value, Traced) else []
-    return Sensitivity(Gradient(core, sources, adjoint.rough), name, float(plain(value)), proportional)
+    return Sensitivity(Gradient(core, sources, adjoint.nonsmooth), name, float(plain(value)), proportional)

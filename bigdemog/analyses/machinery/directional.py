@@ -17,7 +17,7 @@ from bigdemog.operators.operator import Operator
 _STEP = 1e-3
 
 
-def kernel_slope(
+def kernel_derivative(
     calculus: Calculus, pathway: Pathway, change: Mapping[str, Any], x: Value, held: bool, key: Any = None
 ) -> Value:
     """The derivative of a kernel's transpose, as the parameters move by `change`, times x.
@@ -48,14 +48,14 @@ def rate_of_change(calculus: Calculus, along: Direction) -> Value:
     core = calculus.core
     _, w, v = calculus.perron()
     kernels = [*core.survival, *core.reproduction]
-    change = sum(kernel_slope(calculus, kernel, along.parameters, v, held=False) for kernel in kernels)
+    change = sum(kernel_derivative(calculus, kernel, along.parameters, v, held=False) for kernel in kernels)
     if along.mortality is not None:
         change = change - along.mortality * calculus.product([k for k in kernels if needs_survival(core, k)], v, True)
     if along.fecundity is not None:
-        worth = divided(calculus.F(v, True), calculus.F(np.ones(core.space.size), True))
+        per_birth = divided(calculus.F(v, True), calculus.F(np.ones(core.space.size), True))
         first_born = Operator(core.space.shape, [t for k in core.reproduction for t in per_offspring(core, k).terms])
         barren = calculus.linear(lambda x, back: first_born.apply(x, not back), v)
-        change = change + along.fecundity * np.where(core.F.column_sums > 0, worth, barren)
+        change = change + along.fecundity * np.where(core.F.column_sums > 0, per_birth, barren)
     for matrix in (each for each in (along.U, along.F) if each is not None):
         change = change + calculus.linear(lambda x, back, M=matrix: (M if back else M.T) @ x, v)  # type: ignore[misc]
     return (change * w).sum()

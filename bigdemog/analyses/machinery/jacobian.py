@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from bigdemog import memory
-from bigdemog.analyses.machinery.sensitivity import Sensitivity, hazards
+from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of, hazards
 from bigdemog.arrays import Array
 from bigdemog.derivatives.gradient import Gradient, change_in
 from bigdemog.derivatives.kernels import Direction
@@ -76,9 +76,15 @@ class Jacobian(Immutable):
     """How an array y changes with the inputs x; or, as an elasticity, how ln y changes with ln x."""
 
     def __init__(
-        self, core: Core, y: Any, name: str, proportional: bool, label: Callable[[Array], Any], rough: Mapping[str, str]
+        self,
+        core: Core,
+        y: Any,
+        name: str,
+        proportional: bool,
+        label: Callable[[Array], Any],
+        nonsmooth: Mapping[str, str],
     ) -> None:
-        self._marked = rough
+        self._marked = nonsmooth
         self._core, self._name, self._proportional, self._label = core, name, proportional, label
         self._node, self._y = y.node if isinstance(y, Traced) else None, np.asarray(plain(y))
         # An entry of y that is 0 has no proportional change, and is given none.
@@ -109,13 +115,13 @@ class Jacobian(Immutable):
         return np.zeros(self._y.shape) if found is None else np.asarray(found * self._scale)
 
     @cached_property
-    def _rough(self) -> dict[str, str]:
-        return self.weighted(np.cos(np.arange(self._y.size)))._raw_parameters[1]
+    def _nonsmooth(self) -> dict[str, str]:
+        return gradient_of(self.weighted(np.cos(np.arange(self._y.size)))).parameters[1]
 
     def _require_smooth(self, names: Iterable[str]) -> None:
         for name in names:
-            if name in self._rough:
-                raise InputError(f"there is no derivative with respect to {name}, since {self._rough[name]}.")
+            if name in self._nonsmooth:
+                raise InputError(f"there is no derivative with respect to {name}, since {self._nonsmooth[name]}.")
 
     def along(
         self, *, parameters: Any = None, mortality: Any = None, fecundity: Any = None, U: Any = None, F: Any = None

@@ -12,6 +12,8 @@ import numpy as np
 
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.differentiation import differentiate
+from bigdemog.analyses.machinery.jacobian import Jacobian
+from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.arrays import frozen
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 T = TypeVar("T")
+R = TypeVar("R", bound="Result")
 
 
 class Undefined(Exception):
@@ -38,7 +41,8 @@ class Field(Generic[T]):
         self.formula, self._present = formula, present
         self.name, self.__doc__ = formula.__name__, formula.__doc__
         self.is_scalar = present is _as_float
-        self.is_smooth = present in (_as_float, _as_labelled, _as_grouped)
+        self.is_by_state = present in (_as_labelled, _as_grouped)
+        self.is_smooth = self.is_scalar or self.is_by_state
 
     def axes(self, result: Result) -> tuple[str, ...]:
         """The dimensions of the value."""
@@ -104,7 +108,7 @@ def per_group(formula: Callable[[Any], Value]) -> Field[DataArray]:
     return Field(formula, _as_grouped)
 
 
-class Method:
+class FieldMethod:
     """A field that takes arguments. It gives a float, or an array if an argument is one."""
 
     is_smooth = True
@@ -121,7 +125,7 @@ class Method:
         return call
 
 
-method = Method
+method = FieldMethod
 
 
 def fact(formula: Callable[[Any], T]) -> Field[T]:
@@ -130,7 +134,10 @@ def fact(formula: Callable[[Any], T]) -> Field[T]:
 
 
 class Result(Displayed):
-    """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula."""
+    """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula.
+
+    Subclasses use `_calculus` and `_warn_once`. All other code goes through the functions below the class.
+    """
 
     _over: tuple[str, ...] = ()
     #: The fields beside the floats that `to_dict` holds.
@@ -146,30 +153,8 @@ class Result(Displayed):
             warn(message)
             self._warned.add(message)
 
-    def _settled(self, *names: str) -> Self:
-        """Compute these fields now, so that their errors and warnings come from the call."""
-        for name in names:
-            getattr(self, name)
-        return self
-
-    @classmethod
-    def _fields(cls) -> dict[str, Field[Any]]:
-        found = {name: each for base in reversed(cls.__mro__) for name, each in vars(base).items()}
-        return {name: each for name, each in found.items() if isinstance(each, Field)}
-
-    def _formula(self, field: str) -> Field[Any] | Method:
-        members = {name: each for base in reversed(type(self).__mro__) for name, each in vars(base).items()}
-        known = {name: each for name, each in members.items() if isinstance(each, Field | Method) and each.is_smooth}
-        if not known:
-            raise InputError(
-                f"{type(self).__name__} has no sensitivities. Take those of the analyses that it is made of."
-            )
-        if not isinstance(field, str) or field not in known:
-            raise unknown("field with a sensitivity,", field, known)
-        return known[field]
-
-    def _derivative(self, field: str, arguments: Any, options: Any, proportional: bool) -> Any:
-        member, space = self._formula(field), self._calculus.space
+    def _derivative(self, field: str, arguments: Any, options: Any, proportional: bool) -> Sensitivity | Jacobian:
+        member, space = differentiable_field(self, field), self._calculus.space
         try:
             inspect.signature(member.formula).bind(self, *arguments, **options)
         except TypeError as error:
@@ -191,33 +176,85 @@ class Result(Displayed):
 
         return differentiate(self._calculus, formula, field, proportional, label)
 
-    def sensitivity(self, field: str, /, *arguments: Any, **options: Any) -> Any:
+    def sensitivity(self, field: str, /, *arguments: Any, **options: Any) -> Sensitivity | Jacobian:
         """The derivatives of a field with respect to every input: `parameters`, `mortality`, `fecundity`, `U`, `F`.
 
         Further arguments go to a field that is a method. A field that is an array gives a Jacobian.
         """
         return self._derivative(field, arguments, options, False)
 
-    def elasticity(self, field: str, /, *arguments: Any, **options: Any) -> Any:
+    def elasticity(self, field: str, /, *arguments: Any, **options: Any) -> Sensitivity | Jacobian:
         """The proportional sensitivities (x / y) dy/dx."""
         return self._derivative(field, arguments, options, True)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are not arrays."""
-        return {
-            name: getattr(self, name)
-            for name, field in self._fields().items()
-            if field.is_scalar or name in self._summary
-        }
+        return {name: getattr(self, name) for name in shown_fields(self)}
 
     def _shown(self) -> tuple[str, Rows]:
         rows = {}
-        for name, field in self._fields().items():
+        for name, field in fields_of(self).items():
             if field.is_scalar:
                 value, reason = field.outcome(self)
                 rows[name] = f"{value:.7g}" + (f"  ({reason})" if reason else "")
             elif name in self._summary:
                 rows[name] = str(field.outcome(self)[0])
-        if arrays := [name for name in self._fields() if name not in rows]:
+        if arrays := [name for name in fields_of(self) if name not in rows]:
             rows["also"] = ", ".join(arrays)
         return type(self).__name__, list(rows.items())
+
+
+def calculus_of(result: Result) -> Calculus:
+    return result._calculus
+
+
+def fields_of(result: Result | type[Result]) -> dict[str, Field[Any]]:
+    """The fields that take no arguments."""
+    return {name: each for name, each in _members(result).items() if isinstance(each, Field)}
+
+
+def differentiable_fields(result: Result | type[Result]) -> dict[str, Field[Any] | FieldMethod]:
+    members = _members(result).items()
+    return {name: each for name, each in members if isinstance(each, Field | FieldMethod) and each.is_smooth}
+
+
+def shown_fields(result: Result | type[Result]) -> list[str]:
+    """Those that `to_dict` holds."""
+    return [name for name, field in fields_of(result).items() if field.is_scalar or name in result._summary]
+
+
+def _members(result: Result | type[Result]) -> dict[str, Any]:
+    kind = result if isinstance(result, type) else type(result)
+    return {name: each for base in reversed(kind.__mro__) for name, each in vars(base).items()}
+
+
+def differentiable_field(result: Result, name: str) -> Field[Any] | FieldMethod:
+    """The field of that name, or the error that says which have a sensitivity."""
+    known = differentiable_fields(result)
+    if not known:
+        raise InputError(
+            f"{type(result).__name__} has no sensitivities. Take those of the analyses that it is made of."
+        )
+    if not isinstance(name, str) or name not in known:
+        raise unknown("field with a sensitivity,", name, known)
+    return known[name]
+
+
+def value_of(result: Result, field: str) -> Value:
+    """A field as its formula gives it, for use in another formula: unlabelled, and with its derivative."""
+    return getattr(type(result), field).formula(result)
+
+
+def settled(result: R, *fields: str) -> R:
+    """Compute these fields now, so that their errors and warnings come from the call."""
+    for name in fields:
+        getattr(result, name)
+    return result
+
+
+def sensitivity_of(result: Result, field: str, *arguments: Any) -> Sensitivity:
+    """The sensitivity of a field that is one number."""
+    found = result.sensitivity(field, *arguments)
+    if not isinstance(found, Sensitivity):
+        raise InputError(f"{field} is an array. Choose a field that is one number.")
+    return found

@@ -46,17 +46,14 @@ class Sensitivity(Displayed):
         return derivative * of / self.value if self._proportional else derivative
 
     @cached_property
-    def _raw_parameters(self) -> tuple[dict[str, Array], dict[str, str]]:
-        return self._gradient.parameters()
-
-    @cached_property
     def parameters(self) -> Mapping[str, Any]:
         """A float or an array for each parameter. One that has no derivative gets NaN, and a warning."""
-        (found, rough), values = self._raw_parameters, self._core.scope.parameters
-        for name, reason in rough.items():
+        (found, nonsmooth), values = self._gradient.parameters, self._core.scope.parameters
+        for name, reason in nonsmooth.items():
             warn(f"there is no derivative with respect to {name}, since {reason}. Compare values of it instead.")
         scaled = {
-            name: self._scaled(each * (np.nan if name in rough else 1), values[name]) for name, each in found.items()
+            name: self._scaled(each * (np.nan if name in nonsmooth else 1), values[name])
+            for name, each in found.items()
         }
         return MappingProxyType({name: frozen(each) if np.ndim(each) else float(each) for name, each in scaled.items()})
 
@@ -99,12 +96,14 @@ class Sensitivity(Displayed):
     def A(self) -> EntryDerivatives:
         """For every entry of A. A sensitivity needs a result to which survival and births are alike, such as λ."""
         core = self._core
-        if not (core.is_whole or self._proportional):
+        if not (core.is_unsplit or self._proportional):
             probe = 1.5 + np.cos(np.arange(self._space.size))
             through_U, through_F = self.U @ probe, self.F @ probe
             if np.abs(through_U - through_F).max() > 1e-9 * np.abs(through_U).max():
                 raise InputError(f"the entries of U and of F act differently on {self._name}. Use .U and .F.")
-        return self._entries("A", core.reproduction if core.is_whole else [*core.survival, *core.reproduction], core.A)
+        return self._entries(
+            "A", core.reproduction if core.is_unsplit else [*core.survival, *core.reproduction], core.A
+        )
 
     def _start(self) -> tuple[Array, Array]:
         if self._gradient.start is None or self._gradient.start_shares is None:
@@ -192,7 +191,7 @@ class Sensitivity(Displayed):
 
         `names` are those of its rows, such as "s0" or "s[2]". The default is a DataFrame's own, or else all parameters.
         """
-        values, (found, rough) = self._core.scope.parameters, self._raw_parameters
+        values, (found, nonsmooth) = self._core.scope.parameters, self._gradient.parameters
         if hasattr(covariance, "loc"):
             names = list(covariance.index if names is None else names)
             for labels in covariance.axes:
@@ -204,10 +203,12 @@ class Sensitivity(Displayed):
             raise InputError("there are no parameters to take a covariance of. Name the model's coefficients.")
         matrix = covariance_matrix(covariance, [str(each) for each in used])
         for element, variance in zip(used, matrix.diagonal(), strict=True):
-            if variance and element.name in rough:
-                raise InputError(f"there is no derivative with respect to {element.name}, since {rough[element.name]}.")
-        slopes = np.nan_to_num([found[each.name][each.index] for each in used])
-        return float(np.sqrt(max(slopes @ matrix @ slopes, 0)))
+            if variance and element.name in nonsmooth:
+                raise InputError(
+                    f"there is no derivative with respect to {element.name}, since {nonsmooth[element.name]}."
+                )
+        gradient = np.nan_to_num([found[each.name][each.index] for each in used])
+        return float(np.sqrt(max(gradient @ matrix @ gradient, 0)))
 
     def ranked(self) -> list[tuple[str, float]]:
         """Each number among the parameters with its derivative, the largest in size first."""
@@ -233,5 +234,14 @@ class Sensitivity(Displayed):
         ranked = self.ranked()
         rows = [(name, f"{value: .6g}") for name, value in ranked[:_SHOWN]]
         rows += [("...", f" and {len(ranked) - _SHOWN} more")] if len(ranked) > _SHOWN else []
-        others = " A" if self._core.is_whole else " mortality, fecundity, U, F"
+        others = " A" if self._core.is_unsplit else " mortality, fecundity, U, F"
         return f"{self._kind} of {self._name} = {self.value:.7g}", [*rows, ("also", others)]
+
+
+def gradient_of(sensitivity: Sensitivity) -> Gradient:
+    """The derivatives before they are scaled or labelled."""
+    return sensitivity._gradient
+
+
+def title_of(sensitivity: Sensitivity) -> str:
+    return sensitivity._title

@@ -19,7 +19,7 @@ from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import POPULATION, Formula
 from bigdemog.model.inputs import brief, finite_array
-from bigdemog.model.kernel import Kernel
+from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, changed_cells, changed_parameters
 from bigdemog.model.moves.matrices import MatrixList, matrix_rule
@@ -175,7 +175,7 @@ class _Reader:
             kernel = kernel.between(ends[0], ends[-1], axis=fields["axis"].expect(str) if "axis" in fields else None)
         for following in self._kernels(fields["then"]) if "then" in fields else ():
             kernel = kernel.then(following)
-        kernel._name = entry.place
+        kernel = redefined(kernel, name=entry.place)
         if "after_survival" in fields and fields["after_survival"].expect(bool):
             kernel = kernel.after_survival()
         return kernel.with_offspring(self._offspring(fields["offspring"])) if "offspring" in fields else kernel

@@ -14,18 +14,18 @@ import tomlkit
 from bigdemog.errors import InputError, located
 from bigdemog.files.models.distributions import FAMILIES
 from bigdemog.files.models.model_file import FORMAT
-from bigdemog.model.axes import Ages, Axis, Classes
-from bigdemog.model.distributions import Family, Mixture
-from bigdemog.model.drivers import Driver
+from bigdemog.model.axes import Ages, Axis, Classes, stated_states
+from bigdemog.model.distributions import Family, Mixture, family_name
+from bigdemog.model.drivers import Driver, stated_law
 from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import Table, as_formula
 from bigdemog.model.inputs import brief, is_labelled, is_sparse_tensor
-from bigdemog.model.kernel import Kernel, Season
+from bigdemog.model.kernel import Kernel, Season, definition_of
 from bigdemog.model.mesh import Mesh
-from bigdemog.model.model import Model
+from bigdemog.model.model import Model, arguments_of, dynamic_core
 from bigdemog.model.moves.matrices import Matrix, MatrixFormula, MatrixList
-from bigdemog.model.offspring import Offspring
+from bigdemog.model.offspring import Offspring, quantities_of
 from bigdemog.model.parts import Parts
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.states.quantities import Quantity
@@ -69,7 +69,7 @@ class Writer:
         self.beside: dict[str, bytes] = {}
 
     def text(self) -> str:
-        model, given = self._model, self._model._definition()
+        model, given = self._model, arguments_of(self._model)
         correlations: dict[str, Any] = {}
         for (first, second), value in (given["correlations"] or {}).items():
             correlations.setdefault(first, {})[second] = float(value)
@@ -118,7 +118,7 @@ class Writer:
                 cells[place] = self._value(each)
             return cells.tolist()
         if is_labelled(value):
-            space = self._model._core.space
+            space = dynamic_core(self._model, split=False).space
             if not set(value.dims) <= set(space.axes):
                 raise _unwritable(value)
             value = space.to_user(space.grid(value, "the array"))
@@ -138,27 +138,28 @@ class Writer:
             return {"kind": "ages", "n": axis.size, "open_ended": axis.open_ended}
         if isinstance(axis, Mesh):
             options = {"kind": "mesh", "rule": axis.rule, "eviction": axis.eviction}
-            if axis._knots is not None:
-                return options | {"edges": (axis._knots if len(axis._knots) == axis.cells + 1 else axis.edges).tolist()}
+            if axis.knots is not None:
+                return options | {"edges": (axis.knots if len(axis.knots) == axis.cells + 1 else axis.edges).tolist()}
             return options | {"lower": axis.lower, "upper": axis.upper, "cells": axis.cells, "spacing": axis.spacing}
         if isinstance(axis, Parts):
             return {"kind": "parts"} | {name: self._axis(each) for name, each in axis.parts.items()}
         assert isinstance(axis, Classes | Environment)
-        states = _stated(labels=_plain(axis._labels), values=_plain(axis._values))
+        labels, values = map(_plain, stated_states(axis))
+        states = _stated(labels=labels, values=values)
         if isinstance(axis, Environment):
             return {"kind": "environment", "matrix": self._value(axis.formula or axis.chain)} | states
         return {"kind": "classes"} | ({} if "labels" in states else {"n": axis.size}) | states
 
     def _kernels(self, kernels: tuple[Kernel, ...], role: str) -> list[dict[str, Any]]:
         written = []
-        for kernel in kernels:
-            if kernel._is_whole:
+        for kernel in map(definition_of, kernels):
+            if kernel.is_unsplit:
                 raise InputError("a model file states survival and reproduction apart. Save A alone as a matrix.")
-            with located(kernel._name or role):
-                first, *later = map(self._season, kernel._seasons)
-                law = self._offspring(kernel._offspring) if kernel._offspring else None
+            with located(kernel.name or role):
+                first, *later = map(self._season, kernel.seasons)
+                law = self._offspring(kernel.offspring) if kernel.offspring else None
             written.append(
-                first | _stated(offspring=law, after_survival=kernel._after_survival or None, then=later or None)
+                first | _stated(offspring=law, after_survival=kernel.after_survival or None, then=later or None)
             )
         return written
 
@@ -187,7 +188,7 @@ class Writer:
             raise _unwritable(move)
         head = {"distribution": kind or "scipy"}
         if kind is None:
-            head["family"] = getattr(move._family, "name", move._family)
+            head["family"] = family_name(move)
             Family(head["family"], **move.arguments)
         arguments = {name: self._value(each) for name, each in move.arguments.items()}
         return head | arguments | ({"tolerance": move.tolerance} if isinstance(move, Family) else {})
@@ -195,14 +196,12 @@ class Writer:
     def _offspring(self, law: str | Offspring) -> Any:
         if isinstance(law, str):
             return law
-        return _stated(law=law.law, breeding=law.breeding) | {k: self._value(x) for k, x in law._quantities().items()}
+        return _stated(law=law.law, breeding=law.breeding) | {k: self._value(x) for k, x in quantities_of(law).items()}
 
     def _driver(self, driver: Driver) -> dict[str, Any]:
-        mean, sd = (None, None) if driver._is_plain else map(self._value, driver._arguments)
+        mean, sd, bound = (None if each is None else self._value(each) for each in stated_law(driver))
         law = _plain(driver.distribution)
-        return _stated(
-            mean=mean, sd=None if driver.is_binary else sd, distribution=law, link=driver.link, bound=driver._bound
-        )
+        return _stated(mean=mean, sd=sd, distribution=law, link=driver.link, bound=bound)
 
     def _states(self, states: Any) -> Any:
         return _plain(states) if isinstance(states, dict) else self._value(states, whole=True)

@@ -12,7 +12,7 @@ from bigdemog.files.padrino.states import States
 from bigdemog.files.padrino.tables import Records
 from bigdemog.files.padrino.translation import Translation, Vocabulary
 from bigdemog.model.inputs import brief
-from bigdemog.model.kernel import Kernel
+from bigdemog.model.kernel import Kernel, definition_of, redefined
 from bigdemog.model.model import Model
 
 _FLAGS = {
@@ -82,12 +82,12 @@ def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
         name = record["kernel_id"]
         with located(f"kernel {name} ({record.where})"):
             formula = formulas[name] = Translation(vocabulary, record)
-            kernel = kernel_of(formula)._but(_name=name)
+            kernel = redefined(kernel_of(formula), name=name)
         kernels[name] = kernel.between(formula.start, formula.end) if len(states.parts) > 1 else kernel
     concerns = [f"kernel {name}: {concern}" for name, each in formulas.items() for concern in each.concerns]
-    used = {name for each in kernels.values() for name in each._names()}
+    used = {name for each in kernels.values() for name in definition_of(each).names}
     if (births := _births(formulas) if births is None else _stated_births(births, records)) is None:
-        births, kernels = list(kernels), {name: each._but(_is_whole=True) for name, each in kernels.items()}
+        births, kernels = list(kernels), {name: redefined(each, is_unsplit=True) for name, each in kernels.items()}
         concerns.append(
             f"the tables do not say which of {', '.join(kernels)} are reproduction, so only the analyses of A apply. "
             "Name those kernels in births=[...]."

@@ -11,7 +11,7 @@ from bigdemog.model.distributions import Beta, Gamma, LogNormal, Normal
 from bigdemog.model.moves.densities import Distribution
 
 
-class Law(NamedTuple):
+class RDistribution(NamedTuple):
     arguments: tuple[str, ...]
     #: Its density at x.
     density: str
@@ -21,18 +21,18 @@ class Law(NamedTuple):
 
 
 LAWS = {
-    "Norm": Law(("mean", "sd"), "dnorm(x, mean, sd)", Normal, ("mean", "sd")),
-    "Lognorm": Law(
+    "Norm": RDistribution(("mean", "sd"), "dnorm(x, mean, sd)", Normal, ("mean", "sd")),
+    "Lognorm": RDistribution(
         ("meanlog", "sdlog"), "ifelse(x > 0, dnorm(log(x), meanlog, sdlog) / x, 0)", LogNormal, ("meanlog", "sdlog")
     ),
-    "Expo": Law(("rate",), "ifelse(x >= 0, rate * exp(-rate * x), 0)", Gamma, ("1", "1 / rate")),
-    "Gamma": Law(
+    "Expo": RDistribution(("rate",), "ifelse(x >= 0, rate * exp(-rate * x), 0)", Gamma, ("1", "1 / rate")),
+    "Gamma": RDistribution(
         ("shape", "rate"),
         "ifelse(x > 0, rate * exp((shape - 1) * log(rate * x) - rate * x - lgamma(shape)), 0)",
         Gamma,
         ("shape", "1 / rate"),
     ),
-    "Unif": Law(("min", "max"), "(x >= min & x <= max) / (max - min)", Beta, ("1", "1", "min", "max")),
+    "Unif": RDistribution(("min", "max"), "(x >= min & x <= max) / (max - min)", Beta, ("1", "1", "min", "max")),
 }
 
 

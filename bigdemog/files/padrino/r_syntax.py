@@ -23,7 +23,7 @@ _STRENGTHS: dict[str, float] = {symbol: strength for symbol, (strength, _) in BI
 _TRUTH = {"TRUE": 1.0, "FALSE": 0.0}
 
 
-class _Parser:
+class _RParser:
     def __init__(self, text: str) -> None:
         self._text, self._place, self._depth = text, 0, 0
         found = [(str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer(text)]
@@ -95,7 +95,7 @@ class _Parser:
 def parse(text: str) -> Tree:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"a formula has {len(text):,} characters. The limit is {MOST_CHARACTERS:,}.")
-    return _Parser(text.strip()).whole()
+    return _RParser(text.strip()).whole()
 
 
 def sides(formula: str) -> tuple[str, str]:

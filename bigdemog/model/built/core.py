@@ -13,10 +13,10 @@ from bigdemog.errors import InputError, warn
 from bigdemog.model.built.dynamics import Dynamics
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import estimate_bytes
-from bigdemog.model.fluctuations import Fluctuations
-from bigdemog.model.kernel import Kernel
+from bigdemog.model.fluctuations import Fluctuations, rates_in
+from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.moves.densities import TOO_WIDE
-from bigdemog.model.offspring import Offspring
+from bigdemog.model.offspring import Offspring, inheriting
 from bigdemog.model.states.quantities import Scope
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.solves.resolvent import Resolvent
@@ -32,7 +32,7 @@ _SAMPLE = 50_000
 
 def _named(role: str, kernels: Sequence[Kernel]) -> list[tuple[str, Kernel]]:
     defaults = [role] if len(kernels) == 1 else [f"{role}[{place}]" for place in range(len(kernels))]
-    return [(kernel._name or default, kernel) for default, kernel in zip(defaults, kernels, strict=True)]
+    return [(definition_of(kernel).name or default, kernel) for default, kernel in zip(defaults, kernels, strict=True)]
 
 
 class Core:
@@ -49,21 +49,23 @@ class Core:
         self.scope, self.space, self.solver = scope, scope.space, solver
         self.offspring, self.dynamics = offspring, dynamics
         #: The rates that vary over years, and their covariance matrix.
-        self.fluctuating = fluctuations._located(scope) if fluctuations else []
+        self.fluctuating = rates_in(fluctuations, scope) if fluctuations else []
         self.covariance = fluctuations.covariance if fluctuations else np.zeros((0, 0))
-        self.is_whole = any(kernel._is_whole for kernel in reproduction)
+        self.is_unsplit = any(definition_of(kernel).is_unsplit for kernel in reproduction)
         memory.reuse_freed_blocks()
         # A kernel that is zero still has derivatives.
         survival, reproduction = survival or [Kernel(0)], reproduction or [Kernel(0)]
         self._refuse_if_too_large([*survival, *reproduction])
         self.survival = [Pathway.of(kernel, scope, name, None) for name, kernel in _named("survival", survival)]
         self.reproduction = [
-            Pathway.of(kernel, scope, name, (kernel._offspring or offspring)._inheriting(offspring))
+            Pathway.of(kernel, scope, name, inheriting(definition_of(kernel).offspring or offspring, offspring))
             for name, kernel in _named("reproduction", reproduction)
         ]
         #: The pathways of births by the step's survivors.
         self.after_survival = [
-            each for each, kernel in zip(self.reproduction, reproduction, strict=True) if kernel._after_survival
+            each
+            for each, kernel in zip(self.reproduction, reproduction, strict=True)
+            if definition_of(kernel).after_survival
         ]
         zero = Operator(self.space.shape, [])
         self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
@@ -75,7 +77,7 @@ class Core:
             warn(self.excess_survival())
 
     def require_split(self) -> None:
-        if self.is_whole:
+        if self.is_unsplit:
             raise InputError(
                 "this needs survival and reproduction apart, and the model has only their sum A. Give U and F, or say "
                 "which entries are fertility: `fertility` in Model.from_projection, or --fertility. "

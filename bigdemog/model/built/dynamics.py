@@ -11,7 +11,7 @@ from bigdemog.errors import InputError, located
 from bigdemog.model.drivers import Drivers
 from bigdemog.model.formulas.formula import POPULATION, Formula
 from bigdemog.model.inputs import brief
-from bigdemog.model.kernel import Kernel
+from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.model.states.sets import state_mask
@@ -51,7 +51,7 @@ class Dynamics:
         self.rules = [self._checked(rule, scope, place) for place, rule in enumerate(listed)]
         density = sorted(self.totals.keys() & used)
         #: Whether `Model.frozen` can make the model linear.
-        self.can_freeze = not any(kernel._after_survival for kernel in kernels)
+        self.can_freeze = not any(definition_of(kernel).after_survival for kernel in kernels)
         reasons = {
             f"its rates depend on current numbers ({', '.join(density)})": density,
             f"its rates are drawn afresh each year ({', '.join(list(self.drivers.each)[:4])})": self.drivers.each,

@@ -13,7 +13,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import located, warn
 from bigdemog.model.built.steps import Step, built_for, steps_of
 from bigdemog.model.kernel import Kernel
-from bigdemog.model.offspring import Offspring
+from bigdemog.model.offspring import Offspring, quantities_of
 from bigdemog.model.states.quantities import Scope
 from bigdemog.operators.low_rank import narrowed
 from bigdemog.operators.operator import Operator
@@ -54,7 +54,7 @@ class Pathway:
     @classmethod
     def of(cls, kernel: Kernel, scope: Scope, name: str, offspring: Offspring | None) -> Pathway:
         with located(name):
-            for quantity in offspring._quantities().values() if offspring else ():
+            for quantity in quantities_of(offspring).values() if offspring else ():
                 quantity(scope)
             pathway = cls(scope, list(steps_of(kernel, scope, offspring is not None)), name, offspring)
         for step in pathway.steps:

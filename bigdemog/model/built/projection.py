@@ -25,10 +25,10 @@ class StateOperator(LinearOperator, Plotted):  # type: ignore[misc]
 
     def __init__(self, core: Core, name: str) -> None:
         super().__init__(float, (core.space.size,) * 2)
-        self._core, self._space, self._name = core, core.space, name
+        self.core, self.space, self.name = core, core.space, name
 
     def __repr__(self) -> str:
-        return f"<{self._name}: {self.shape[0]:,} × {self.shape[1]:,} operator on ({', '.join(self._space.axes)})>"
+        return f"<{self.name}: {self.shape[0]:,} × {self.shape[1]:,} operator on ({', '.join(self.space.axes)})>"
 
     def _act(self, x: Array, transposed: bool) -> Array:
         """The map on vectors in the engine's order."""
@@ -38,7 +38,7 @@ class StateOperator(LinearOperator, Plotted):  # type: ignore[misc]
         x = np.asarray(x)
         if np.iscomplexobj(x):
             return self._in_user_order(x.real, transposed) + 1j * self._in_user_order(x.imag, transposed)
-        space = self._space
+        space = self.space
         vector = space.from_user(x.astype(float).reshape(space.user_shape)).ravel()
         return space.to_user(self._act(vector, transposed)).ravel()
 
@@ -50,7 +50,7 @@ class StateOperator(LinearOperator, Plotted):  # type: ignore[misc]
 
     def _require_dense(self) -> None:
         size = self.shape[0]
-        memory.require(8.0 * size**2, f"a dense copy of {self._name}, {size:,} × {size:,},", "Use it as an operator.")
+        memory.require(8.0 * size**2, f"a dense copy of {self.name}, {size:,} × {size:,},", "Use it as an operator.")
 
     def toarray(self) -> Array:
         """The dense matrix, if it fits in memory."""
@@ -76,8 +76,8 @@ class Projection(StateOperator):
     def tocsr(self) -> Sparse:
         """The assembled matrix as a `scipy.sparse.csr_array`, if it fits in memory."""
         matrix = self._operator.assemble()
-        if tuple(self._space.axes) != self._space.names:
-            order = self._space.to_user(np.arange(self.shape[0])).ravel()
+        if tuple(self.space.axes) != self.space.names:
+            order = self.space.to_user(np.arange(self.shape[0])).ravel()
             matrix = matrix[:, order][order, :]
         return sp.csr_array(matrix)
 
@@ -87,7 +87,7 @@ class Projection(StateOperator):
 
     def to_tensor(self) -> Any:
         """A pydata `sparse.COO` with one dimension per axis for the destination, then as many for the origin."""
-        return as_tensor(self.tocsr(), self._space)
+        return as_tensor(self.tocsr(), self.space)
 
 
 def as_tensor(matrix: Sparse, space: Space) -> Any:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdemog.errors import InputError, located
-from bigdemog.model.kernel import Kernel, Season
+from bigdemog.model.kernel import Kernel, Season, definition_of
 from bigdemog.model.moves.matrices import Matrix, OwnChain
 from bigdemog.model.moves.rule import Built, MoveRule
-from bigdemog.model.parts import Parts, Seen
+from bigdemog.model.parts import AxisView, Parts
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.operators.factors import Scale
 
@@ -38,14 +38,14 @@ def built_for(rule: Rule, scope: Scope, axis: str | None) -> Built:
         return rule.build(scope, axis)
 
 
-def _views(season: Season, scope: Scope) -> dict[str, Seen]:
+def _views(season: Season, scope: Scope) -> dict[str, AxisView]:
     joined, views = [name for name, axis in scope.space.axes.items() if isinstance(axis, Parts)], {}
     for name, leaves, enters in season.parts:
         if (name is None and len(joined) != 1) or (name is not None and name not in joined):
             raise InputError(
                 f"between() needs one axis of Parts, and the model has {joined or 'none'}. Name it with `axis`."
             )
-        views[name or joined[0]] = Seen(scope.space.axes[name or joined[0]], None, leaves, enters)
+        views[name or joined[0]] = AxisView(scope.space.axes[name or joined[0]], None, leaves, enters)
     return views
 
 
@@ -71,14 +71,14 @@ def _season_rules(season: Season, scope: Scope) -> Iterator[tuple[Rule, str | No
         yield rule, axis, scope.seeing(views)
         moved.update(own)
         views = {
-            name: Seen(view.whole, None, view.there, view.there) if name in own else view
+            name: AxisView(view.whole, None, view.there, view.there) if name in own else view
             for name, view in views.items()
         }
 
 
 def rules_of(kernel: Kernel, scope: Scope) -> Iterator[tuple[Rule, str | None, Scope]]:
     """Each rate and move that the kernel states, with its axis and what it sees."""
-    for season in kernel._seasons:
+    for season in definition_of(kernel).seasons:
         yield from _season_rules(season, scope)
 
 

@@ -123,7 +123,7 @@ def _log_cells(shape: Shape, mesh: Mesh, cells: Array, arguments: Sequence[Array
     if mesh.rule not in AT_NODES:
         return _log_between(shape, mesh.edges[cells], mesh.edges[cells + 1], arguments)[1]
     values = shape.log_density(mesh.values[cells], *arguments)
-    return values if mesh._is_even else values + np.log(mesh.widths[cells])
+    return values if mesh.is_even else values + np.log(mesh.widths[cells])
 
 
 class Columns(NamedTuple):
@@ -141,7 +141,7 @@ def evaluated(shape: Shape, mesh: Mesh, arguments: Sequence[Array], band: Extent
     starts = starts_of(counts)
     memory.require(BYTES_PER_ENTRY * float(starts[-1]), f"a band of {starts[-1]:,} entries", "Use fewer cells.")
     found = Columns(np.empty(starts[-1]), starts, *np.empty((2, len(first))))
-    if isinstance(shape, Bell) and mesh._is_even and mesh.rule in AT_NODES and band_loops.is_long(starts):
+    if isinstance(shape, Bell) and mesh.is_even and mesh.rule in AT_NODES and band_loops.is_long(starts):
         offset, step = (mesh.values[first] - arguments[0]) / arguments[1], mesh.widths[0] / arguments[1]
         # Far from the mean, or with cells far too wide, the ratios of neighbours would overflow.
         if np.abs(offset).max() < 100 and step.max() < 5:
@@ -165,7 +165,7 @@ def evaluated(shape: Shape, mesh: Mesh, arguments: Sequence[Array], band: Extent
             values[(heads + nearest.clip(0, count - 1))[empty]] = 0
         values = np.exp(values, out=found.data[starts[left] : starts[right]])
         if mesh.rule in AT_NODES:
-            log_scale += shape.log_constant(*own) + (np.log(mesh.widths[0]) if mesh._is_even else 0)
+            log_scale += shape.log_constant(*own) + (np.log(mesh.widths[0]) if mesh.is_even else 0)
         found.log_scale[part], found.total[part] = log_scale, np.add.reduceat(values, heads)
     return found
 

@@ -16,7 +16,7 @@ from bigdemog.model.moves import band_loops, bands
 from bigdemog.model.moves.bands import Extent
 from bigdemog.model.moves.coarse_grids import CoarseGrid
 from bigdemog.model.moves.rule import Built, MoveRule, factors_of
-from bigdemog.model.parts import Parts, Seen, seen
+from bigdemog.model.parts import AxisView, Parts, view_of
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.operators.columns import Band, compressed_like, starts_of
 from bigdemog.operators.factors import Factor, Move, SmoothMove
@@ -32,7 +32,7 @@ _MOST_POINTS = 48
 
 def mesh_of(scope: Scope, axis: str) -> Mesh:
     """The mesh that a move along an axis leads into."""
-    mesh = seen(scope.space.axes[axis]).destination
+    mesh = view_of(scope.space.axes[axis]).destination
     if not isinstance(mesh, Mesh):
         remedy = (
             "Say which part the kernel enters, with between()" if isinstance(mesh, Parts) else "Give a matrix for it"
@@ -60,7 +60,7 @@ class _Layout:
 
     def __init__(self, distribution: Distribution, scope: Scope, axis: str) -> None:
         self.scope, self.mesh, self._place = scope, mesh_of(scope, axis), scope.space.index(axis)
-        self._axis = seen(scope.space.axes[axis])
+        self._axis = view_of(scope.space.axes[axis])
         self.grids = np.broadcast_arrays(
             *(each(scope, *distribution.bound(name)) for name, each in distribution.arguments.items())
         )
@@ -163,7 +163,7 @@ class Distribution(MoveRule):
 
     def origins(self, scope: Scope, axis: str) -> list[tuple[float, Scope]]:
         """Weights, and scopes that place the origin within its cell. Only bin-to-bin has several."""
-        view = seen(scope.space.axes[axis])
+        view = view_of(scope.space.axes[axis])
         if mesh_of(scope, axis).rule != "bin-to-bin" or axis not in self.names or not isinstance(view.origin, Mesh):
             return [(1.0, scope)]
         spread = self.centre_and_spread(*_Layout(self, scope, axis).arguments)[1]
@@ -171,7 +171,8 @@ class Distribution(MoveRule):
         points = 6 if np.min(spread) > 0.37 * view.origin.widths.max() else _MOST_POINTS
         within = view.origin.within_cells(points)
         return [
-            (weight, scope.seeing({axis: Seen(view.whole, values, view.here, view.there)})) for weight, values in within
+            (weight, scope.seeing({axis: AxisView(view.whole, values, view.here, view.there)}))
+            for weight, values in within
         ]
 
     def columns(self, mesh: Mesh, arguments: Sequence[Array]) -> Sparse:
@@ -193,7 +194,7 @@ class Distribution(MoveRule):
         pace = np.maximum(np.abs(moved[0] - centre), np.abs(moved[1] - spread)) / 1e-6
         return np.asarray(_STEP * size / np.maximum(1, pace / np.where(spread > 0, spread, mesh.widths.min())))
 
-    def slopes(self, scope: Scope, axis: str, built: Built) -> Iterator[tuple[Quantity, Scope, list[Factor]]]:
+    def derivatives(self, scope: Scope, axis: str, built: Built) -> Iterator[tuple[Quantity, Scope, list[Factor]]]:
         """For each argument that names a parameter: the derivative of each column with respect to its own value.
 
         Where there is no formula, a difference of fourth order on the same band and the same coarse grid serves every

@@ -17,7 +17,7 @@ from bigdemog.model.axes import Axis
 from bigdemog.model.formulas.formula import Formula, as_formula
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.moves.rule import Built, Differenced, MoveRule, factors_of
-from bigdemog.model.parts import seen
+from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Scope
 from bigdemog.operators.columns import compressed, compressed_like, from_dense
 from bigdemog.operators.factors import Factor, Move
@@ -37,7 +37,7 @@ def _block(matrix: Any, axis: Axis) -> Sparse:
     """One matrix over the whole axis, or one vector of destinations as a single column."""
     if is_sparse_tensor(matrix) and matrix.ndim <= 2:
         matrix = matrix.tocsc() if matrix.ndim == 2 else matrix.todense()
-    matrix, view = matrix if sp.issparse(matrix) else real_array(matrix, "the matrix"), seen(axis)
+    matrix, view = matrix if sp.issparse(matrix) else real_array(matrix, "the matrix"), view_of(axis)
     rows, columns = view.destination.size, view.origin.size
     if matrix.shape not in ((rows, columns), (rows, 1), (rows,)):
         raise InputError(
@@ -100,7 +100,7 @@ class MatrixRule(Differenced):
             *combination, row = np.unravel_index(matrix.indices[wrong[0]], (*given.values(), length))
             origin = dict(zip(others, map(int, combination), strict=True))
             origin |= {axis: int(column % length)} if matrix.shape[0] == matrix.shape[1] else {}
-            value, arrival = matrix.data[wrong[0]], seen(space.axes[axis]).whole.name_of(int(row))
+            value, arrival = matrix.data[wrong[0]], view_of(space.axes[axis]).whole.name_of(int(row))
             kind = "NaN" if np.isnan(value) else f"negative ({value:.6g})" if value < 0 else "infinite"
             raise InputError(
                 f"the entry from {space.where(origin)} to {axis}={arrival} is {kind}. "

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.errors import InputError, unknown
-from bigdemog.model.axes import Axis
+from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.environment import Environment
 from bigdemog.model.inputs import brief, finite_array, is_labelled
 from bigdemog.model.parts import Parts, meshes
 
@@ -54,3 +55,16 @@ def interpolate(axes: Mapping[str, Axis], array: DataArray, at: Mapping[str, Any
         array = DataArray(found, others | {name: np.atleast_1d(points)}, array.dims, array.name)
         array = array if points.ndim else array.isel({name: 0})
     return array
+
+
+def main_axis(axes: Mapping[str, Axis], given: str | None) -> str:
+    """The axis that is named, or else the most telling: a mesh, then ages or stages, then the rest."""
+    if given is not None and (not isinstance(given, str) or given not in axes):
+        raise unknown("axis", given, axes)
+    meshed = {name for name, _, _ in meshes(axes).values()}
+
+    def rank(name: str) -> tuple[bool, ...]:
+        axis = axes[name]
+        return axis.size == 1, name not in meshed, isinstance(axis, Environment), not isinstance(axis, Ages)
+
+    return given or min(axes, key=rank)

@@ -19,7 +19,7 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.model.environment import Environment
 from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
-from bigdemog.model.parts import Parts, Seen
+from bigdemog.model.parts import AxisView, Parts
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -75,7 +75,7 @@ class Space:
         if array.ndim == 0:
             return array.reshape((1,) * len(self.shape))
         for place, axis in enumerate(self.axes.values() if array.ndim == len(self.shape) else ()):
-            if isinstance(axis, Seen) and 1 < array.shape[place] == axis.origin.size:
+            if isinstance(axis, AxisView) and 1 < array.shape[place] == axis.origin.size:
                 array = axis.padded(array, place)
         fits = zip(array.shape, self.user_shape, strict=False)
         if array.ndim != len(self.shape) or any(n not in (1, size) for n, size in fits):

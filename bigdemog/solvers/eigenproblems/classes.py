@@ -24,13 +24,15 @@ _PRODUCTS = 60
 _MOST_ASSEMBLED = 5_000_000
 
 
-class Classes:
+class CommunicatingClasses:
     """`labels` are those of `graph.classes`, and `choice` solves with U."""
 
-    def __init__(self, choice: Choice, F: Operator, labels: Array, use_arpack: bool, delicate: bool = False) -> None:
+    def __init__(
+        self, choice: Choice, F: Operator, labels: Array, use_arpack: bool, entrywise_accurate: bool = False
+    ) -> None:
         self._U, self._F = U, F = choice.operator.expanded, F.expanded
         self._survey, self._labels, self._A = choice.survey, labels, U + F
-        self._class_pair = partial(class_pair, use_arpack=use_arpack, delicate=delicate)
+        self._class_pair = partial(class_pair, use_arpack=use_arpack, entrywise_accurate=entrywise_accurate)
         cyclic = np.flatnonzero(labels >= 0)
         self.sizes = sizes = np.bincount(labels[cyclic])
         self._sorted, self._starts = cyclic[np.argsort(labels[cyclic], kind="stable")], np.cumsum(sizes) - sizes

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.solvers.eigenproblems.davidson import Davidson
-from bigdemog.solvers.race import STEP, Progress, Run, Step, finished, repeated
+from bigdemog.solvers.race import STEP, Forecast, Progress, Run, finished, repeated
 
 # Up to the first size the map is written out sooner than an iteration is done; up to the second, if that fails.
 _FEW, _SMALL = 16, 1500
@@ -102,6 +102,6 @@ def dominant(
         raise ConvergenceError("power steps on the renewal equation did not converge.")
     columns = []
     for done, unit in enumerate(np.eye(size)):
-        yield Step(work, (size - done) * work)
+        yield Forecast(work, (size - done) * work)
         columns.append((yield from repeated(apply(unit), size - done - 1)))
     return (yield from step(by_lapack(np.column_stack(columns))))

@@ -18,7 +18,7 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ, STREAM
 from bigdemog.solvers.eigenproblems.davidson import iteration_work
 from bigdemog.solvers.eigenproblems.dominant import Dominant, by_lapack, dominant
-from bigdemog.solvers.race import STEP, Entrant, Run, Step, at_once, repeated, together
+from bigdemog.solvers.race import STEP, Entrant, Forecast, Run, at_once, repeated, together
 from bigdemog.solvers.solves.choice import Choice
 from bigdemog.solvers.solves.krylov import Solver, solve_work
 from bigdemog.solvers.solves.method import Candidate, Cost
@@ -193,7 +193,7 @@ def entrants(choice: Choice, F: Operator, shifts: int, use: Callable[[Generation
         cost = candidate.known_cost
         # The estimate stays as cautious as it was.
         hope = 0.0 if candidate.cost.exact and not candidate.cost.setup else min(2 * thin.rank, 20)
-        yield Step(candidate.cost.setup, Generations.work(U, thin, cost, written_out, shifts, hope))
+        yield Forecast(candidate.cost.setup, Generations.work(U, thin, cost, written_out, shifts, hope))
         return (yield from use(Generations(Solver(U, candidate.method, cost), thin, written_out)))
 
     for candidate in choice.for_eigenproblems():

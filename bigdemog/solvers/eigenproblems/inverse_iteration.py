@@ -14,7 +14,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
-from bigdemog.solvers.race import Run, Step
+from bigdemog.solvers.race import Forecast, Run
 from bigdemog.solvers.solves.method import Cost, Solve
 
 _USUAL_SHIFTS, _MOST_SHIFTS, _CLOSE = 5, 400, 1e-10
@@ -70,7 +70,7 @@ def vectors(
         return y / float(y.max())
 
     for done in range(_MOST_SHIFTS):
-        yield Step(estimated_work(cost, 1), estimated_work(cost, max(_USUAL_SHIFTS - done, 1 + done / 4)))
+        yield Forecast(estimated_work(cost, 1), estimated_work(cost, max(_USUAL_SHIFTS - done, 1 + done / 4)))
         if (found := above(value)) is None:
             # The estimate was too low. The next value is further above it, but not past half of what is left.
             low, value = value, 4 * value if high == inf else min(value + 10 * (value - estimate), sqrt(value * high))

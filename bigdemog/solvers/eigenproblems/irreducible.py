@@ -19,7 +19,7 @@ from bigdemog.solvers.eigenproblems.dominant import by_arpack, by_lapack
 from bigdemog.solvers.eigenproblems.generations import Generations
 from bigdemog.solvers.eigenproblems.pair import Pair, certify
 from bigdemog.solvers.eigenproblems.polynomial import by_polynomial
-from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
+from bigdemog.solvers.race import Entrant, Forecast, Run, at_once, race
 from bigdemog.solvers.solves.choice import Choice
 from bigdemog.solvers.solves.method import Candidate
 
@@ -69,7 +69,7 @@ class _Class:
     def by_inverse_iteration(self, use_arpack: bool) -> Iterator[Entrant[Pair]]:
         def run(candidate: Candidate) -> Run[Pair]:
             A, method = self.A, candidate.method
-            yield Step(candidate.cost.setup, inverse_iteration.estimated_work(method.cost))
+            yield Forecast(candidate.cost.setup, inverse_iteration.estimated_work(method.cost))
 
             def quotient(w: Array, v: Array) -> float:
                 return float(v @ A.apply(w)) / max(float(v @ w), 1e-300)
@@ -107,11 +107,12 @@ class _Class:
 
 
 def class_pair(
-    choice: Choice, F: Operator, states: Array, renews: bool, use_arpack: bool, delicate: bool = False
+    choice: Choice, F: Operator, states: Array, renews: bool, use_arpack: bool, entrywise_accurate: bool = False
 ) -> Pair:
     """The Perron pair of U + F, whose only cycles lie in the class `states`. `choice` solves with U.
 
-    `renews` says that one of those cycles passes through F. `delicate` says that small entries are known to matter,
+    `renews` says that one of those cycles passes through F.
+    `entrywise_accurate` says that small entries are known to matter,
     so inverse iteration, which keeps each to full accuracy, comes first. `use_arpack` puts ARPACK first.
     """
     own, survey = _Class(choice, F, states, renews), choice.survey
@@ -124,7 +125,7 @@ def class_pair(
     with suppress(ConvergenceError):
         if use_arpack:
             return race([*own.by_renewal(True), *own.by_inverse_iteration(True), *own.by_polynomial(1000 * A.work)])
-        if delicate:
+        if entrywise_accurate:
             return race(own.by_inverse_iteration(False))
     try:
         first = [searches.by_products(own.problem, own.check)] if survey.allows_products and A.size > TINY else []

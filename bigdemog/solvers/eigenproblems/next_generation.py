@@ -24,7 +24,7 @@ from bigdemog.solvers.eigenproblems import generations, inverse_iteration, searc
 from bigdemog.solvers.eigenproblems.dominant import Dominant
 from bigdemog.solvers.eigenproblems.generations import Generations, Side
 from bigdemog.solvers.eigenproblems.perron import reduced_perron, renewing_root
-from bigdemog.solvers.race import Entrant, Run, Step, at_once, race
+from bigdemog.solvers.race import Entrant, Forecast, Run, at_once, race
 from bigdemog.solvers.solves.choice import Choice
 from bigdemog.solvers.solves.method import Candidate, Cost, Solve
 from bigdemog.solvers.solves.resolvent import Resolvent
@@ -75,7 +75,7 @@ def _with_assembly(cost: Cost, once: float) -> Cost:
 def _by_inverse_iteration(survey: Survey, F: Operator, usual: Candidate, once: float) -> Run[Found]:
     """With the factors of I − U − F / r, which has an inverse that is not negative just when r is above R₀."""
     U, cost = survey.operator, _with_assembly(usual.known_cost, once)
-    yield Step(once, inverse_iteration.estimated_work(cost))
+    yield Forecast(once, inverse_iteration.estimated_work(cost))
 
     def inverse(value: float) -> Solve:
         return survey.of(U + _divided(F, value)).cheapest_exact().method.at(1.0)
@@ -95,10 +95,10 @@ def _by_scaling(choice: Choice, F: Operator) -> float:
     """
     value = 1.0
     for _ in range(_MOST_STEPS):
-        root, slope = renewing_root(choice, _divided(F, value))
+        root, derivative = renewing_root(choice, _divided(F, value))
         if not root:
             return 0.0
-        step = float(np.clip(log(root) / max(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP))
+        step = float(np.clip(log(root) / max(derivative, 1e-300), -_LONGEST_STEP, _LONGEST_STEP))
         value *= exp(step)
         if abs(step) <= _ACCEPTED:
             return value
@@ -109,7 +109,7 @@ def _by_classes(choice: Choice, F: Operator) -> Found:
     if not (value := _by_scaling(choice, F)):
         return 0.0, np.zeros(F.size), np.zeros(F.size)
     with located(f"R₀ is {value:.10g}, but with F divided by that"):
-        stationary = reduced_perron(choice, _divided(F, value), delicate=True)
+        stationary = reduced_perron(choice, _divided(F, value), entrywise_accurate=True)
     return value, stationary.right, stationary.left
 
 

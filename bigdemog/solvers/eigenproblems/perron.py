@@ -20,7 +20,7 @@ from bigdemog.operators import graph
 from bigdemog.operators.columns import TINY
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import both, one_blas_thread
-from bigdemog.solvers.eigenproblems.classes import Classes
+from bigdemog.solvers.eigenproblems.classes import CommunicatingClasses
 from bigdemog.solvers.eigenproblems.irreducible import class_pair
 from bigdemog.solvers.eigenproblems.pair import Pair
 from bigdemog.solvers.solves.choice import Choice
@@ -115,7 +115,7 @@ def _of_one_class(pair: Pair, states: Array, renews: bool) -> Perron:
     return Perron(pair.value, w, v, lambda: pair.bounds, pair.method, states, renews, pair.value * renews)
 
 
-def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delicate: bool = False) -> Perron:
+def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, entrywise_accurate: bool = False) -> Perron:
     """The same for operators that are taken as they are, where U is the operator of `choice`."""
     F = F if F.column_grid.any() else Operator(F.shape, [])
     A, survey = choice.operator + F, choice.survey
@@ -127,11 +127,11 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
     cyclic = labels >= 0
     if labels.max() == 0 and (cyclic.all() or cyclic.sum() > TINY):
         renews = bool(F.apply(cyclic.astype(float))[cyclic].any())
-        return _of_one_class(class_pair(choice, F, cyclic, renews, use_arpack, delicate), cyclic, renews)
+        return _of_one_class(class_pair(choice, F, cyclic, renews, use_arpack, entrywise_accurate), cyclic, renews)
 
-    classes = Classes(choice, F, labels, use_arpack, delicate)
+    classes = CommunicatingClasses(choice, F, labels, use_arpack, entrywise_accurate)
     largest = int(classes.sizes.argmax())
-    if 2 * classes.sizes[largest] > classes.sizes.sum() and not classes.assembled[largest] and not delicate:
+    if 2 * classes.sizes[largest] > classes.sizes.sum() and not classes.assembled[largest] and not entrywise_accurate:
         # One large class beside a few small ones nearly always leads. Its vectors are then those of the whole.
         with suppress(ConvergenceError):
             states, renews = labels == largest, classes.renews(largest)
@@ -172,7 +172,11 @@ def reduced_perron(choice: Choice, F: Operator, use_arpack: bool = False, delica
 def renewing_root(choice: Choice, F: Operator) -> tuple[float, float]:
     """The largest root among the classes with a cycle through F, and its elasticity to F; zeros if there is none."""
     labels = graph.classes(choice.operator + F)
-    classes = Classes(choice, F, labels, use_arpack=False, delicate=True) if labels.max() >= 0 else None
+    classes = (
+        CommunicatingClasses(choice, F, labels, use_arpack=False, entrywise_accurate=True)
+        if labels.max() >= 0
+        else None
+    )
     if classes is None or not len(classes.renewing()):
         return 0.0, 0.0
     label = classes.leaders(classes.renewing())[0]

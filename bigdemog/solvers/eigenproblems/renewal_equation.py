@@ -14,7 +14,7 @@ from bigdemog.errors import ConvergenceError
 from bigdemog.operators.low_rank import LowRank
 from bigdemog.solvers.eigenproblems.dominant import by_arpack
 from bigdemog.solvers.eigenproblems.generations import TOLERANCE, Generations, ShiftTooLow, Side
-from bigdemog.solvers.race import Run, Step, repeated
+from bigdemog.solvers.race import Forecast, Run, repeated
 from bigdemog.solvers.solves.krylov import Solver
 
 #: Newton's method takes about this many shifts.
@@ -35,7 +35,7 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
         # The first shift asks for few digits, so a slow mixing of generations will cost the later ones more.
         steps = (right.solves + left.solves) / max(done, 1)
         steps *= 2 if done == 1 and steps > 5 else 1
-        yield Step(
+        yield Forecast(
             cost.shift, to_come * Generations.work(solver.operator, F, cost, K.written_out, SHIFTS, steps) / SHIFTS
         )
         try:
@@ -57,9 +57,9 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
                 high, shift = shift, max(sqrt(low * shift), shift / 2)
             continue
         excess = log(overlap / float(u.vector @ x.vector))
-        slope = shift * float(left.states @ right.states) / overlap
+        derivative = shift * float(left.states @ right.states) / overlap
         rough = x.residual + u.residual + (0 if solver.exact else tolerance)
-        settled = abs(excess) <= max(TOLERANCE / 5, 1e-15 * slope) or high - low <= 1e-15 * high
+        settled = abs(excess) <= max(TOLERANCE / 5, 1e-15 * derivative) or high - low <= 1e-15 * high
         if settled and (tolerance <= TOLERANCE or rough <= TOLERANCE):
             # A part of the vector that has become tiny may be the one that dominates at this shift.
             if restarted or K.is_solved_afresh or min(side.start.min() / side.start.max() for side in sides) > 1e-3:
@@ -73,8 +73,8 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
             raise ConvergenceError("the two sides of the renewal equation disagree, as they do under a strong drift.")
         if abs(excess) > 30 * rough:
             low, high = (shift, high) if excess > 0 else (low, shift)
-        step = _step(excess, slope, log(shift), previous)
-        previous, proposed = (log(shift), slope), shift * exp(min(step, 50))
+        step = _step(excess, derivative, log(shift), previous)
+        previous, proposed = (log(shift), derivative), shift * exp(min(step, 50))
         shift = proposed if low <= proposed <= high else sqrt(low * high)
         tolerance = max(TOLERANCE, min(tolerance, 1e-3 * excess**2))
     else:
@@ -87,12 +87,12 @@ def vectors(K: Generations, use_arpack: bool) -> Run[tuple[Array, Array]]:
     return w, v
 
 
-def _step(excess: float, slope: float, at: float, previous: tuple[float, float] | None) -> float:
-    """Newton's step in ln σ, bent as if 1/slope were linear, which it is near a pole of K."""
+def _step(excess: float, derivative: float, at: float, previous: tuple[float, float] | None) -> float:
+    """Newton's step in ln σ, bent as if 1/derivative were linear, which it is near a pole of K."""
     if previous is None or at == previous[0]:
-        return excess / slope
-    bend = min(1.0, (1 / slope - 1 / previous[1]) / (at - previous[0]))
-    return expm1(min(bend * excess, 5)) / (bend * slope) if bend > 1e-8 else excess / slope
+        return excess / derivative
+    bend = min(1.0, (1 / derivative - 1 / previous[1]) / (at - previous[0]))
+    return expm1(min(bend * excess, 5)) / (bend * derivative) if bend > 1e-8 else excess / derivative
 
 
 def _by_arpack(solver: Solver, F: LowRank, shift: float, start: Array, transposed: bool) -> Array:

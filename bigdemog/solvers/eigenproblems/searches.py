@@ -23,7 +23,7 @@ from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, STREAM
 from bigdemog.solvers.eigenproblems.davidson import Davidson, iteration_work
 from bigdemog.solvers.eigenproblems.dominant import non_negative
-from bigdemog.solvers.race import Entrant, Run, Step, finished, together
+from bigdemog.solvers.race import Entrant, Forecast, Run, finished, together
 from bigdemog.solvers.solves.choice import Choice
 from bigdemog.solvers.solves.krylov import degree, iterations, series, solve_work
 from bigdemog.solvers.solves.method import Candidate, Cost, Products, Solve
@@ -193,7 +193,7 @@ def by_products(problem: Eigenproblem, check: Check[T]) -> Entrant[T]:
 
 def _with_inverse_of_U(problem: Eigenproblem, check: Check[T], candidate: Candidate) -> Run[T]:
     method, cost, U, F = candidate.method, candidate.known_cost, problem.choice.operator, problem.F
-    yield Step(candidate.cost.setup, problem.work(cost))
+    yield Forecast(candidate.cost.setup, problem.work(cost))
     shift = 1.0 if problem.per_generation else problem.choice.safe_shift
     # One generation spreads the start over the life cycle.
     solve, name = method.at(shift), f"Davidson's method with {method.description}"
@@ -222,7 +222,7 @@ def _with_multigrid(problem: Eigenproblem, check: Check[T], hierarchy: Hierarchy
     rough.use_series(terms)
     right, left = map(np.abs, finished(rough.run(1e-4)))
     right, left = (hierarchy.refined(x + 1e-3 * x.max()) for x in (right, left / weights))
-    yield Step(whole.cost.setup, problem.work(whole.cost._replace(setup=0.0), True))
+    yield Forecast(whole.cost.setup, problem.work(whole.cost._replace(setup=0.0), True))
 
     def inverse(value: float) -> Solve:
         return Multigrid(hierarchy, operators, (1.0, 1 / value)).at(1.0) if problem.per_generation else whole.at(value)

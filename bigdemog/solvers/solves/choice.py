@@ -15,7 +15,7 @@ import numpy as np
 from bigdemog.arrays import Array
 from bigdemog.caching import cached
 from bigdemog.errors import ConvergenceError, TooLargeError
-from bigdemog.solvers.race import Entrant, Run, Step, race, repeated
+from bigdemog.solvers.race import Entrant, Forecast, Run, race, repeated
 from bigdemog.solvers.solves.krylov import TIGHT, Solver, solve_work
 from bigdemog.solvers.solves.method import Candidate
 from bigdemog.solvers.solves.survey import SOLVES, Survey, total_work
@@ -25,7 +25,7 @@ _DEPTH = 1e-35
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solution:
     """The solution; the method that found it, with its cost as measured; and the work of a solve on products alone."""
 
     x: Array
@@ -44,7 +44,7 @@ class Choice:
         self.safe_shift = 1.0 if largest < 1 - 1e-9 else largest * (1 + 1e-4)
 
     @cached
-    def rehearsal(self) -> Outcome | None:
+    def rehearsal(self) -> Solution | None:
         """The race on the lengths of life. None if every method failed."""
         try:
             return self._race(np.ones(self.operator.size), self.safe_shift, True, TIGHT, False)
@@ -73,15 +73,15 @@ class Choice:
             self._holder = outcome.winner
         return outcome.x
 
-    def _race(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Outcome:
+    def _race(self, b: Array, shift: float, transposed: bool, tolerance: float, sharp: bool) -> Solution:
         operator, survey, holder = self.operator, self.survey, self._holder
         solves, by_products = 1 if holder else SOLVES, [solve_work(operator, survey.products.cost)]
         work = partial(total_work, operator, solves=solves)
 
-        def run(candidate: Candidate) -> Run[Outcome]:
+        def run(candidate: Candidate) -> Run[Solution]:
             solver = Solver(operator, candidate.method)
             if candidate is not holder:
-                yield Step(candidate.cost.setup, work(solver.method.cost))
+                yield Forecast(candidate.cost.setup, work(solver.method.cost))
             steps, spent = solver.estimate(b, shift, transposed, tolerance), 0.0
             try:
                 while True:
@@ -97,9 +97,9 @@ class Choice:
                 )
             # Products take at least as many steps to pass through the levels of a substitution as it does.
             least = solve_work(operator, survey.products.cost._replace(iterations=2 * solver.method.steps))
-            return Outcome(x, Candidate(solver.measured(spent), lambda: solver.method), max(by_products[0], least))
+            return Solution(x, Candidate(solver.measured(spent), lambda: solver.method), max(by_products[0], least))
 
-        def entrants(candidates: Sequence[Candidate]) -> Iterator[Entrant[Outcome]]:
+        def entrants(candidates: Sequence[Candidate]) -> Iterator[Entrant[Solution]]:
             return (Entrant(work(each.cost), partial(run, each)) for each in candidates)
 
         products = [survey.products] if survey.allows_products else []

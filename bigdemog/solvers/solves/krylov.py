@@ -17,7 +17,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import ConvergenceError
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, READ
-from bigdemog.solvers.race import Progress, Run, Step, repeated
+from bigdemog.solvers.race import Forecast, Progress, Run, repeated
 from bigdemog.solvers.solves.method import Cost, Method
 
 #: The relative residual that an iteration aims for, and the largest backward error that is accepted from any method.
@@ -197,7 +197,7 @@ class Solver:
             x = x + (
                 yield from repeated(self.estimate(residual, shift, transposed, max(1e-11, 0.01 * floor / worst)), 0.5)
             )
-            yield Step(self.operator.work, self.operator.work)
+            yield Forecast(self.operator.work, self.operator.work)
         return x
 
     def exceeds_radius(self, shift: float) -> Run[bool]:
