@@ -32,7 +32,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "kernels", "kernels")
     if page == "padrino.md":
-        shutil.copytree(reference.path("data/padrino"), "padrino")
+        shutil.copytree(reference.database("padrino"), "padrino")
     Path("example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     runpy.run_path("example.py")
     plt.close("all")
@@ -72,7 +72,7 @@ def test_the_validation_page_is_current():
 
 
 def test_the_validation_page_has_the_values_for_sweden():
-    files = [reference.path(f"data/human/{name}") for name in ("SWE.fltper_1x1.txt", "asfrRR.txt")]
+    files = [reference.database(f"human/{name}") for name in ("SWE.fltper_1x1.txt", "asfrRR.txt")]
     assert validation.page(files) == PAGES["validation.md"]
 
 

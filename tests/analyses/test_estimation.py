@@ -11,7 +11,7 @@ from tests import reference
 
 def test_house_sparrows():
     found = bd.estimate(
-        pd.read_csv(reference.path("data/individuals/sparrowdata.csv")), offspring="recruits", survived="survival"
+        pd.read_csv(reference.database("individuals/sparrowdata.csv")), offspring="recruits", survived="survival"
     )
     assert_allclose([found.rate, found.demographic_variance], [0.90035618, 0.48827329], 1e-8)
     assert bd.demographic_variance(found.model).total == found.demographic_variance

@@ -66,7 +66,7 @@ def test_the_fire_chain():
 
 def test_lomatium_in_a_fire_chain():
     U, F = np.zeros((2, 4, 9, 9))
-    for row in csv.DictReader(reference.path("data/matrices/lomatium_stand_in.csv").read_text().splitlines()):
+    for row in csv.DictReader(reference.database("matrices/lomatium_stand_in.csv").read_text().splitlines()):
         at = int(row["fire_state"]) - 1, int(row["to"]) - 1, int(row["from"]) - 1
         U[at], F[at] = float(row["U"]), float(row["F"])
     fire = bd.example("fire_plant").axes["fire"]

@@ -153,10 +153,10 @@ def test_fluctuations_match_the_environment_that_they_summarise():
 
 
 def test_small_noise_growth_agrees_with_popbio():
-    found = reference.r_packages()["multi_matrix"]
-    A = np.array(list(found["inputs"]["hudsonia"].values()))
+    given, R = reference.r_matrix("several_matrices")
+    A = np.array(list(given["hudsonia"].values()))
     growth = bd.stochastic_growth(in_years(0 * A, A, [0.25] * 4))
-    assert_allclose(growth.small_noise_log_rate, found["not_from_a_peer"]["tuljapurkar_equal_without_n_over_n_minus_1"])
+    assert_allclose(growth.small_noise_log_rate, R["small_noise_log_rate"])
     assert -0.03723 < growth.simulated().log_rate < -0.03608
 
 

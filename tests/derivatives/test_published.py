@@ -145,15 +145,15 @@ def test_popbio(name):
 
 
 def test_the_ltre_of_popbio():
-    found = reference.r_packages()["multi_matrix"]
+    given, R = reference.r_matrix("several_matrices")
     for key, pair in (
         ("LTRE_A86_vs_A85", ("hudsonia", "A86", "A85")),
         ("LTRE_tortoise_high_vs_med_high", ("tortoise", "high", "med.high")),
     ):
-        matrices = (np.array(found["inputs"][pair[0]][name]) for name in pair[1:])
+        matrices = (np.array(given[pair[0]][name]) for name in pair[1:])
         assert_allclose(
             bd.ltre(*(bd.Model.from_matrices(0 * A, A) for A in matrices)).F.toarray(),
-            found["values"][key]["value"],
+            R[key],
             1e-8,
         )
 

@@ -50,7 +50,7 @@ def test_a_flat_table_is_scanned_whatever_its_faults(tmp_path):
 
 @pytest.mark.parametrize("name", ["Rcompadre_Compadre.rda", "Rcompadre_CompadreLegacy.rda", "Rcompadre_Comadre.rda"])
 def test_both_layouts_against_dense_algebra(name):
-    database = bd.read_compadre(reference.path(f"data/compadre/{name}"))
+    database = bd.read_compadre(reference.database(f"compadre/{name}"))
     table = bd.scan(database)
     assert table.SpeciesAccepted.notna().all()
     for row, found in table.iterrows():
@@ -64,7 +64,7 @@ def test_both_layouts_against_dense_algebra(name):
 
 def test_the_cache_is_used_and_mended(monkeypatch, tmp_path):
     monkeypatch.setenv("BIGDEMOG_CACHE", str(tmp_path))
-    path = reference.path("data/compadre/Rcompadre_Compadre.rda")
+    path = reference.database("compadre/Rcompadre_Compadre.rda")
     first = bd.read_compadre(path)
     (entry,) = cache.folder().iterdir()
     entry.write_bytes(entry.read_bytes()[:-100])
@@ -76,7 +76,7 @@ def test_the_cache_is_used_and_mended(monkeypatch, tmp_path):
 
 
 def test_sweden_from_the_databases_own_files():
-    files = [reference.path(f"data/human/{name}") for name in ("SWE.fltper_1x1.txt", "asfrRR.txt")]
+    files = [reference.database(f"human/{name}") for name in ("SWE.fltper_1x1.txt", "asfrRR.txt")]
     own, early = (
         bd.read_life_table(*files, convention=each, year="all", offspring="bernoulli")
         for each in ("same_age", "next_age")
@@ -97,7 +97,7 @@ def test_sweden_from_the_databases_own_files():
 
 @pytest.mark.parametrize("name", ["teasel", "hudsonia"])
 def test_r_files_agree_with_their_csv(name):
-    ours, theirs = (bd.read_matrices(reference.path(f"data/matrices/{name}.{end}")) for end in ("csv", "rda"))
+    ours, theirs = (bd.read_matrices(reference.database(f"matrices/{name}.{end}")) for end in ("csv", "rda"))
     for first, second in zip(ours.values(), theirs.values(), strict=True):
         pd.testing.assert_frame_equal(first, second)
 

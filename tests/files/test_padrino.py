@@ -331,7 +331,7 @@ def test_the_counted_sum_of_our_own_language():
 
 @pytest.fixture(scope="module")
 def published():
-    return bd.read_padrino(reference.path("data/padrino"))
+    return bd.read_padrino(reference.database("padrino"))
 
 
 def test_published_growth_rates(published):

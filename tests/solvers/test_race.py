@@ -12,7 +12,7 @@ from bigdemog.bench import workloads
 from bigdemog.errors import ConvergenceError
 from bigdemog.solvers import race
 from bigdemog.solvers.eigenproblems import irreducible, next_generation
-from bigdemog.solvers.race import Entrant, Progress, Step
+from bigdemog.solvers.race import Entrant, Forecast, Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too wide")
 
@@ -28,7 +28,7 @@ def iteration(name, digits_per_step, log):
 
 def direct(name, work, log):
     log.append(name)
-    yield Step(work, 0.0)
+    yield Forecast(work, 0.0)
     return name
 
 
