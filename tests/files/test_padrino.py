@@ -344,12 +344,10 @@ def test_published_growth_rates(published):
     assert sorted(missed) == ["aaa312", "ccccc2", "ccccc2", "ccccc3", "dddd13"]
 
 
-@pytest.mark.parametrize(
-    "ipm_id", ["aaa144", "aaa227", "aaa311", "aaa344", "aaa346", "aaa380", "aaaa17", "aaaa24", "aaaa55", "bbbb21"]
-)
-def test_published_models_without_a_target(published, ipm_id):
-    with quietly():
-        assert published.model(ipm_id, **published.levels(ipm_id)[-1]).size > 1
+def test_published_models_without_a_target(published):
+    for ipm_id in ("aaa144", "aaa227", "aaa311", "aaa344", "aaa346", "aaa380", "aaaa17", "aaaa24", "aaaa55", "bbbb21"):
+        with quietly():
+            assert published.model(ipm_id, **published.levels(ipm_id)[-1]).size > 1, ipm_id
 
 
 @pytest.mark.parametrize(

@@ -137,6 +137,9 @@ class Analysis:
             if not self.meanings.get(name):
                 yield f"the field {name} has no meaning. Add a sentence on it to `meanings`."
         numbers = [name for name, each in fields_of(self.result).items() if each.is_scalar]
+        if isinstance(self.ranked, str):
+            yield f'`ranked` is one text. Give a tuple: ("{self.ranked}",).'
+            return
         for name in self.ranked:
             if name not in numbers:
                 yield f"it ranks {name}, which is no @scalar field. Choose from: {', '.join(numbers)}."
