@@ -23,3 +23,7 @@ def frozen(array: Array) -> Array:
 def divided(a: Any, b: Any) -> Any:
     """a / b, for an `a` that is zero wherever b is."""
     return a / np.where(b > 0, b, 1.0)
+
+
+#: Below this a number is about to lose its digits, and then to pass for zero.
+SMALLEST = 1e-290

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -31,13 +33,21 @@ class BigdemogWarning(UserWarning):
     """A result is given, but something about it needs attention."""
 
 
+#: Who takes the warnings of this thread or task, in place of the user. Python's own filters are global to the process.
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_ignoring: ContextVar[bool] = ContextVar("ignoring", default=False)
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the library."""
+    if (listener := _listener.get()) is not None:
+        return listener(message)
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("bigdemog", "functools"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("bigdemog", "functools", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, BigdemogWarning, stacklevel=level)
+    return warnings.warn(message, BigdemogWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
@@ -62,28 +72,77 @@ def located(where: str) -> Iterator[None]:
 
 
 @contextmanager
+def _heard_by(listener: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
 def quietly() -> Iterator[None]:
     """Leave out our own warnings, for work on a model that the user has already been warned of."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BigdemogWarning)
+    with _heard_by(lambda message: None):
         yield
 
 
 @contextmanager
 def collected(tell: Callable[[str], None] = lambda message: None) -> Iterator[list[str]]:
-    """Gather each distinct warning about the numbers as text, in place of showing it."""
+    """Gather each distinct warning about the numbers as text, in place of showing it. NumPy's count too."""
+    import numpy as np
+
     seen: list[str] = []
 
-    usual = warnings.showwarning
+    def hear(message: str) -> None:
+        if message not in seen:
+            seen.append(message)
+            tell(message)
 
-    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if not issubclass(category, BigdemogWarning | RuntimeWarning):
-            usual(message, category, *details, **more)
-        elif str(message) not in seen:
-            seen.append(str(message))
-            tell(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", BigdemogWarning)
-        warnings.showwarning = show
+    faults: Any = {kind: "call" for kind, response in np.geterr().items() if response in ("warn", "call")}
+    with _heard_by(hear), np.errstate(call=lambda fault, _: hear(f"{fault} encountered in the arithmetic."), **faults):
         yield seen
+
+
+def warn_of_each(messages: Iterable[str]) -> None:
+    """One warning for each kind of message, with a count. Messages are of a kind if they differ only in numbers."""
+    kinds: dict[str, list[str]] = {}
+    for message in dict.fromkeys(messages):
+        kinds.setdefault(_NUMBER.sub("", message), []).append(message)
+    for first, *others in kinds.values():
+        warn(f"{first} ({len(others) + 1:,} warnings of this kind; this is the first.)" if others else first)
+
+
+@contextmanager
+def pooled() -> Iterator[None]:
+    """Hold the warnings back until the end, and then give one of each kind."""
+    messages: list[str] = []
+    try:
+        with _heard_by(messages.append):
+            yield
+    finally:
+        warn_of_each(messages)
+
+
+class _WhileIgnoring:
+    """Stands for the pattern of a filter's message, and matches only in the context that asked for the filter."""
+
+    def __init__(self, start: str) -> None:
+        self._start = start
+
+    def match(self, message: str) -> bool:
+        return _ignoring.get() and message.startswith(self._start)
+
+
+@contextmanager
+def ignoring_others(start: str = "") -> Iterator[None]:
+    """Leave out another library's warnings whose text begins so, without changing what other threads are shown."""
+    filters: Any = warnings.filters
+    entry, token = ("ignore", _WhileIgnoring(start), Warning, None, 0), _ignoring.set(True)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _ignoring.reset(token)
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -6,7 +6,6 @@ import contextvars
 import numbers
 import os
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -90,7 +89,6 @@ def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[
     """Two independent results, on two threads if each of their steps takes enough `work`."""
     if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
         return first(), second()
-    # Warning filters are global. If both threads change and restore them, the wrong ones could be left in place.
-    with warnings.catch_warnings(), nullcontext() if _limited.get() else _one_thread(), ThreadPoolExecutor(1) as pool:
+    with nullcontext() if _limited.get() else _one_thread(), ThreadPoolExecutor(1) as pool:
         later = pool.submit(contextvars.copy_context().run, second)
         return first(), later.result()

@@ -39,7 +39,7 @@ users; its fields stand under the function that returns it.
 """
 # The engine's own calls on axes and moves.
 _ENGINE = {name for kind in (Axis, MoveRule, Distribution) for name in vars(kind)} - {"values", "labels"}
-_ENGINE |= {"cell_of", "within_cells", "moved_by", "span", "knots"}
+_ENGINE |= {"cell_of", "within_cells", "moved_by", "span", "knots", "is_independent", "aliases"}
 
 
 def signature(name: str, function: Any) -> str:
@@ -91,7 +91,7 @@ def entry(name: str) -> Iterator[str]:
     if not (inspect.isclass(thing) and issubclass(thing, Exception)):
         yield f"`{signature(name, thing)}`\n"
     yield from described(thing)
-    kind = thing if inspect.isclass(thing) else thing.__globals__.get(thing.__annotations__["return"])
+    kind = thing if inspect.isclass(thing) else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"])
     if inspect.isclass(kind) and (kind is thing or kind is not bd.Model) and not issubclass(kind, Distribution):
         yield from members(kind, common | (_ENGINE if issubclass(kind, Axis | MoveRule) else set()))
 

@@ -22,7 +22,7 @@ TREES = {str(path.relative_to(PACKAGE)): ast.parse(path.read_text(encoding="utf-
 
 
 def returns_a_result(thing):
-    kind = inspect.isfunction(thing) and thing.__globals__.get(thing.__annotations__.get("return"))
+    kind = inspect.isfunction(thing) and inspect.unwrap(thing).__globals__.get(thing.__annotations__.get("return"))
     return inspect.isclass(kind) and issubclass(kind, Displayed) and kind is not bd.Model
 
 
@@ -30,6 +30,7 @@ def returns_a_result(thing):
 def test_every_analysis_has_a_complete_record(name):
     module = getattr(bd, name).__module__
     assert name in records(), f"{name} has no record. End {module} with register(Analysis(...)): see CONTRIBUTING.md."
+    assert hasattr(getattr(bd, name), "__wrapped__"), f"Put @checked(...) on {name}: see CONTRIBUTING.md."
     record = records()[name]
     gaps = list(record.gaps())
     assert not gaps, f"The record of {name}, in {module}, is incomplete: " + " Also, ".join(gaps)

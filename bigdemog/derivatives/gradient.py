@@ -147,10 +147,11 @@ class Gradient:
                     if origins.any():
                         yield space.vector(left[tuple(part)]), origins.ravel()
 
-    def blocks(self, kernel: Pathway | None, axis: str, by: Sequence[str]) -> Array:
+    def blocks(self, kernel: Pathway | None, axis: str, by: Sequence[str], which: int | None = None) -> Array:
         """The gradient for a kernel's matrix along an axis, one block for each state of the axes `by`.
 
         Without a kernel, it is for the axis's own move wherever that is made. Dimensions are `by`, to, from.
+        Where the kernel moves the axis several times, `which` picks one.
         """
         space = self.core.space
         place, kept = space.index(axis), [space.index(name) for name in by]
@@ -163,6 +164,7 @@ class Gradient:
                 # A kernel that leaves the axis alone has the identity there, after its other moves.
                 steps.insert(sum(not step.default for step in steps), Step(Matrix([1]), axis, pathway.scope, Built([])))
             wanted = [s for s in steps if s.axis == axis and (pathway.origin is kernel if kernel else s.default)]
+            wanted = wanted if which is None else wanted[which : which + 1]
             for left, right in pairs if wanted else ():
                 for step, outer, inner in pull_back(steps, left, right, steps.index(wanted[0])):
                     if step in wanted:

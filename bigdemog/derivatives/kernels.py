@@ -30,6 +30,8 @@ class Direction:
     fecundity: Array | None = None
     U: Sparse | None = None
     F: Sparse | None = None
+    #: If true, U and F are proportional changes, which apply to every kernel.
+    is_proportional: bool = False
 
 
 def step_derivatives(core: Core, pathway: Pathway, step: Step) -> StepDerivatives | None:
@@ -92,8 +94,10 @@ def changes(core: Core, pathway: Pathway, direction: Direction, x: Array, transp
         operators.append(pathway.operator.leaving(-direction.mortality))
     if direction.fecundity is not None and pathway.offspring:
         operators.append(per_offspring(core, pathway).leaving(direction.fecundity))
-    for matrix, first in ((direction.U, core.survival[0]), (direction.F, core.reproduction[0])):
-        if matrix is not None and pathway.origin is first:
+    for matrix, kernels in ((direction.U, core.survival), (direction.F, core.reproduction)):
+        if matrix is not None and pathway.origin in (kernels if direction.is_proportional else kernels[:1]):
+            if direction.is_proportional:
+                matrix = matrix * pathway.origin.operator.assemble()
             operators.append(Operator.of_matrix(_within_year(core, pathway, matrix)))
     for operator in operators:
         yield operator.apply(x.ravel(), transposed).reshape(x.shape)

@@ -155,6 +155,10 @@ class Database:
         )
         options.setdefault("name", self.metadata[species][row] if species else "")
         with located(f"model {row}"):
+            if not parts and not is_usable(matrices["A"]) and is_usable(matrices.get("U")):
+                raise InputError(
+                    f'its births have a gap. For survival alone, use Model.from_matrices(database.matrices({row})["U"]).'
+                )
             if not parts:
                 model = Model.from_projection(matrices["A"], **options)
                 warn(f"model {row} has no complete U and F, so only the analyses of A apply.")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import gc
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from bigdemog.errors import ignoring_others
 from bigdemog.files.packing import reading, unpacked
 from bigdemog.files.text import read_bytes
 from bigdemog.progress import waiting
@@ -93,8 +93,7 @@ def read_r(path: Path, frames: bool = True) -> dict[str, Any]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with reading("an R data file"), waiting(f"reading {path.name}"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reading("an R data file"), waiting(f"reading {path.name}"), ignoring_others():
             data = unpacked(read_bytes(path))
             top = parse_data(data).object
             objects = _pairs(top) if data.startswith(b"RD") else {"": top}

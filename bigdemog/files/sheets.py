@@ -6,14 +6,13 @@ import csv
 import io
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
 
-from bigdemog.errors import InputError
+from bigdemog.errors import InputError, ignoring_others
 from bigdemog.files.packing import checked_zip, reading
 from bigdemog.files.text import read_bytes, read_text
 
@@ -129,8 +128,7 @@ def _workbook(path: Path) -> dict[str, Sheet]:
         return cell + "e0" if isinstance(value, float) and _EITHER.fullmatch(cell) else cell
 
     sheets = {}
-    with reading("an Excel workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with reading("an Excel workbook"), ignoring_others():
         for page in load_workbook(checked_zip(read_bytes(path)), read_only=True, data_only=True).worksheets:
             page.reset_dimensions()
             rows = [(line, list(map(shown, row))) for line, row in enumerate(page.iter_rows(values_only=True), 1)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,12 +15,15 @@ from bigdemog.arrays import Array, Sparse, frozen
 from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.inputs import brief, finite_array, whole_number
+from bigdemog.model.labels import along_axis, carries_labels
 
 
 class Axis(Immutable, ABC):
     """One dimension of the state."""
 
     size: int
+    #: Names that the states have in the user's tables, though not in results.
+    _aliases: tuple[str, ...] = ()
 
     @cached_property
     def values(self) -> Array:
@@ -32,6 +35,10 @@ class Axis(Immutable, ABC):
         """The coordinates of results along this axis."""
         return self.values
 
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        return self._aliases
+
     def bound(self, parameters: Mapping[str, Any]) -> Self:
         """The axis for these parameter values."""
         return self
@@ -42,12 +49,14 @@ class Axis(Immutable, ABC):
 
     def position(self, label: Any) -> int:
         """The index that a label stands for."""
+        if isinstance(label, str) and label in self._aliases:
+            return self._aliases.index(label)
         for index, known in enumerate(self.labels.tolist()):
             if known == label or (isinstance(known, float) and _is_real(label) and abs(known - label) < 1e-9):
                 return index
         if self.labels.dtype.kind == "U" and isinstance(label, numbers.Integral) and 0 <= int(label) < self.size:
             return int(label)
-        raise unknown("label", label, self.labels.tolist())
+        raise unknown("label", label, self._aliases or self.labels.tolist())
 
     def name_of(self, index: int) -> str:
         label = self.labels[index]
@@ -91,6 +100,11 @@ class Labelled(Axis):
     def _describe_states(self, size: int, labels: Any, values: Any) -> None:
         self.size = size
         self._labels = None if labels is None else _checked_labels(labels)
+        self._values = None
+        if carries_labels(values):
+            names = self._labels if self._labels is not None else self._aliases
+            values = along_axis(values, Classes(names), "values") if len(names) else values
+            values = np.asarray(values).tolist() if len(names) else values
         self._values = None if values is None else finite_array(values, "values")
         for name, given in (("labels", self._labels), ("values", self._values)):
             if given is not None and given.shape != (size,):
@@ -107,6 +121,11 @@ class Labelled(Axis):
         if self._labels is not None:
             return self._labels
         return self.values if len(np.unique(self.values)) == self.size else frozen(np.arange(self.size))
+
+
+def also_known_as(axis: Axis, names: Sequence[str] | None) -> None:
+    """Let labelled input use these names for the states of a new axis."""
+    axis._aliases = tuple(names or ())
 
 
 def stated_states(axis: Labelled) -> tuple[Array | None, Array | None]:

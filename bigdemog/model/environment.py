@@ -13,9 +13,10 @@ from scipy.sparse.linalg import spsolve
 
 from bigdemog.arrays import Array, Sparse, frozen
 from bigdemog.errors import InputError
-from bigdemog.model.axes import Labelled
+from bigdemog.model.axes import Classes, Labelled, also_known_as
 from bigdemog.model.formulas.formula import as_formula
 from bigdemog.model.inputs import finite_array, whole_number
+from bigdemog.model.labels import along_axis, between_states, carries_labels, labels_along, names_of
 
 _ROUNDING = 1e-6
 
@@ -71,6 +72,17 @@ class Environment(Labelled):
             self._pending = labels, values
 
     def _settle(self, matrix: Any, labels: Any, values: Any) -> None:
+        if isinstance(matrix, Mapping) and labels is None:
+            labels = list(matrix)
+        if carries_labels(matrix):
+            also_known_as(self, self._aliases or (names_of(matrix) if labels is None else None))
+            numbers = labels_along(matrix, -1)
+            own = labels if labels is not None else self._aliases or _numbered(numbers, values) or np.shape(matrix)[0]
+            states = Classes(own)
+            if labels is None and carries_labels(values) and numbers and not self._aliases:
+                values = along_axis(values, states, "values")
+            also_known_as(states, self._aliases)
+            matrix = between_states(matrix, states, states, "the environment's matrix")
         self.chain = _chain(matrix)
         self._describe_states(self.chain.shape[0], labels, values)
 
@@ -79,6 +91,7 @@ class Environment(Labelled):
             return self
         labels, values = self._pending
         axis = type(self)(self.formula, values, labels=labels)
+        also_known_as(axis, self._aliases)
         axis._settle(self.formula(parameters), labels, values)
         return axis
 
@@ -86,7 +99,10 @@ class Environment(Labelled):
         """The same states under another matrix or probabilities, or held at one label."""
         if np.isscalar(chain):
             chain = np.eye(1, self.size, self.position(chain))[0]
-        return type(self)(chain, self.values, labels=self.labels)
+        chain = between_states(chain, self, self, "the environment's matrix")
+        moved = type(self)(chain, self.values, labels=self.labels)
+        also_known_as(moved, self._aliases)
+        return moved
 
     @classmethod
     def markov(cls, matrix: Any, values: Any = None, *, labels: Any = None) -> Self:
@@ -96,7 +112,7 @@ class Environment(Labelled):
     @classmethod
     def independent(cls, probabilities: Any, values: Any = None, *, labels: Any = None) -> Self:
         """Each year is drawn afresh with these probabilities."""
-        if as_formula(probabilities) is None and np.ndim(probabilities) != 1:
+        if as_formula(probabilities) is None and np.ndim(probabilities) != 1 and not isinstance(probabilities, Mapping):
             raise InputError("independent draws take one list of probabilities. For a matrix, use Environment.markov.")
         return cls(probabilities, values, labels=labels)
 
@@ -115,6 +131,17 @@ class Environment(Labelled):
 
     def default_move(self, offspring: bool) -> Sparse:
         return self.chain
+
+    @cached_property
+    def is_independent(self) -> bool:
+        # Whether next year's state does not depend on this year's.
+        first = self.chain[:, np.zeros(self.size, int)] if self.chain.nnz == self.size * self.chain.indptr[1] else None
+        return first is not None and not (first != self.chain).nnz
+
+    @property
+    def passes_states(self) -> bool:
+        # Whether the chain leads through states that it then leaves for good, as a sequence does.
+        return not self.is_independent and not self.stationary.all()
 
     @cached_property
     def stationary(self) -> Array:
@@ -139,6 +166,12 @@ class Environment(Labelled):
                 shares[rest] = visits(rest, self.chain[:, first].toarray()[rest, 0])
             shares[labels == label] *= arrivals[labels == label].sum() / shares[labels == label].sum()
         return frozen(shares)
+
+
+def _numbered(labels: list[Any], values: Any) -> list[Any]:
+    """The order of states that a table labels by numbers: that of `values` if those are the numbers, else rising."""
+    listed = [] if values is None or carries_labels(values) else np.ravel(values).tolist()
+    return listed if set(listed) == set(labels) and len(listed) == len(labels) else sorted(labels)
 
 
 def _in_order(n: int, then: int) -> Sparse:

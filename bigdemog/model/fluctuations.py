@@ -11,13 +11,37 @@ import numpy as np
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.immutable import Immutable
-from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.axes import Classes
+from bigdemog.model.inputs import brief, finite_array, is_labelled
+from bigdemog.model.labels import along_axis, between_states, carries_labels
 from bigdemog.model.states.quantities import Scope
 from bigdemog.model.states.space import Space
 
 
+class _Rates(Classes):
+    """Rates as an axis, so that their covariances are matched by label. An entry of a matrix is named by a tuple."""
+
+    def position(self, label: Any) -> int:
+        return super().position(label if isinstance(label, str | int) else str(label))
+
+
+def _by_name(given: Any, names: Sequence[Any]) -> Any:
+    """The part of a labelled covariance matrix, or list of variances, for these rates."""
+    axis, what = _Rates([str(name) for name in names]), "the covariance matrix"
+    given = given.to_pandas() if is_labelled(given) and given.ndim <= 2 else given
+    if isinstance(given, Mapping):
+        return along_axis({k: x for k, x in given.items() if str(k) in axis.labels} or given, axis, what)
+    given = given.set_axis(given.index.to_flat_index())
+    given = given if given.ndim == 1 else given.set_axis(given.columns.to_flat_index(), axis=1)
+    if all(set(axis.labels) <= set(map(str, each)) for each in given.axes):
+        given = given.iloc[tuple([str(label) in axis.labels for label in each] for each in given.axes)]
+    return between_states(given, axis, axis, what)
+
+
 def covariance_matrix(given: Any, names: Sequence[Any]) -> Array:
     """A checked covariance matrix, from a matrix or a list of variances."""
+    if carries_labels(given):
+        given = _by_name(given, names)
     matrix = np.atleast_1d(finite_array(given, "the covariance matrix"))
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
     if matrix.shape != (len(names), len(names)):

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError
+
+#: After the name of an axis, this stands for its new value.
+NEXT = "_next"
 
 
 def brief(value: object) -> str:
@@ -29,6 +33,11 @@ def number(value: Any, name: str) -> float:
     if array.ndim:
         raise InputError(f"{name} is {brief(value)}. Give one number.")
     return float(array)
+
+
+def own_copy(value: Any) -> Any:
+    """A labelled or sparse value that later changes by the user do not reach."""
+    return dict(value) if isinstance(value, Mapping) else value.copy()
 
 
 def real_array(value: Any, name: str) -> Array:

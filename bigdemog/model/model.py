@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from bigdemog import memory
 from bigdemog.display import Displayed, Rows
-from bigdemog.errors import InputError, collected, located, unknown, warn
+from bigdemog.errors import InputError, collected, located, pooled, unknown, warn
 from bigdemog.model import shortcuts
 from bigdemog.model.axes import Axis
 from bigdemog.model.built.core import Core
@@ -21,6 +21,7 @@ from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel, definition_of
+from bigdemog.model.labels import by_its_labels, carries_labels
 from bigdemog.model.offspring import Offspring, as_offspring, quantities_of
 from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.states import readings
@@ -69,6 +70,7 @@ class Model(Displayed):
     #: The warnings of the reader that made the model, which a report repeats.
     _caveats: tuple[str, ...] = ()
 
+    @pooled()
     def __init__(
         self,
         axes: Mapping[str, Axis],
@@ -87,7 +89,10 @@ class Model(Displayed):
     ) -> None:
         if isinstance(parameters, Mapping) and POPULATION in parameters and not isinstance(parameters, _Parameters):
             raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the parameter.")
-        self.parameters = MappingProxyType(_checked_parameters(parameters))
+        if isinstance(parameters, Mapping) and any(map(carries_labels, parameters.values())):
+            known = _checked_axes(axes, _checked_parameters(parameters, {}))
+            parameters = _checked_parameters(parameters, known)
+        self.parameters = MappingProxyType(_checked_parameters(parameters, {}))
         self.axes = MappingProxyType(_checked_axes(axes, self.parameters))
         self.survival, self.reproduction = (
             _kernels(survival, "survival"),
@@ -148,6 +153,7 @@ class Model(Displayed):
         return cls(**shortcuts.projection(A, fertility, stages), **options)
 
     @classmethod
+    @pooled()
     def from_groups(
         cls,
         U: Any,
@@ -165,7 +171,7 @@ class Model(Displayed):
         among the groups, and `H[j]` allocates a newborn in stage j. One matrix stands for a list of
         equal ones. By default survivors keep their group and offspring inherit it.
         """
-        return cls(**shortcuts.groups(U, F, D, H, stages, groups), **options)
+        return cls(**shortcuts.groups(U, F, D, H, stages, groups, options.get("parameters")), **options)
 
     @classmethod
     def from_leslie(cls, survival: Any, fecundity: Any, *, open_ended: bool = False, **options: Any) -> Self:
@@ -345,13 +351,13 @@ def _check_name(name: Any, kind: str) -> None:
         raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the {kind}.")
 
 
-def _checked_parameters(parameters: Any) -> dict[str, Any]:
+def _checked_parameters(parameters: Any, axes: Mapping[str, Axis]) -> dict[str, Any]:
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters is {brief(parameters)}. Give a dict from name to value.")
     checked = {}
     for name, value in (parameters or {}).items():
         _check_name(name, "parameter")
-        array = finite_array(value, f"the parameter {name}")
+        array = finite_array(by_its_labels(value, axes, f"the parameter {name}"), f"the parameter {name}")
         checked[name] = array if array.ndim else float(array)
     return checked
 

@@ -67,11 +67,14 @@ class Parts(Axis):
 
     def position(self, label: Any) -> int:
         if isinstance(label, tuple | list) and len(label) == 2:
-            return int(self.span(label[0]).start + self._parts[label[0]].position(label[1]))
-        span = self.span(label) if isinstance(label, str) else None
-        if span is None or span.stop - span.start > 1:
+            span, part = self.span(label[0]), self._parts[label[0]]
+            # Results give the values of a part's classes as their coordinates.
+            same = np.flatnonzero(part.values == label[1]) if isinstance(label[1], float) else []
+            return int(span.start + (same[0] if len(same) == 1 else part.position(label[1])))
+        whole = self.span(label) if isinstance(label, str) else None
+        if whole is None or whole.stop - whole.start > 1:
             raise InputError(f"{brief(label)} is not one state. Give a part of one state, or a pair (part, label).")
-        return int(span.start)
+        return int(whole.start)
 
     def name_of(self, index: int) -> str:
         name = str(self.part_names[index])
@@ -111,6 +114,10 @@ class AxisView(Axis):
     @property
     def labels(self) -> Array:
         return self.whole.labels
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        return self.whole.aliases
 
     def default_move(self, offspring: bool) -> None:
         return None

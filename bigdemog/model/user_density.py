@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,18 +15,19 @@ from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, TooLargeError
 from bigdemog.model.distributions import checked_tolerance
 from bigdemog.model.formulas.formula import Formula
-from bigdemog.model.inputs import brief, real_array
+from bigdemog.model.inputs import NEXT, brief, real_array
 from bigdemog.model.mesh import RULES, Mesh
-from bigdemog.model.moves.densities import mesh_of, too_wide
+from bigdemog.model.moves.densities import TOO_WIDE, mesh_of, too_wide
 from bigdemog.model.moves.rule import Built, Differenced
 from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Scope, evaluate
 from bigdemog.operators.columns import compressed
 from bigdemog.operators.factors import Factor, Move
 
-NEXT = "_next"
 _AT_A_TIME, _MOST_EVALUATIONS = 500_000, 2e10
 _POINTS = 4
+# Some columns are integrated finely. The midpoint rule misplaces 0.02 of a normal density that it just resolves.
+_COLUMNS_CHECKED, _FINE_POINTS, _MISPLACED = 48, 24, 0.03
 
 
 class Density(Differenced):
@@ -58,12 +60,13 @@ class Density(Differenced):
         given = [name for name in space.names if name in self.names and name not in moved]
         return moved, given, [space.axes[name].size if name in self.names else 1 for name in (*given, *moved)]
 
-    def _points(self, scope: Scope, moved: list[str]) -> Iterator[tuple[float, dict[str, Array]]]:
+    def _points(self, scope: Scope, moved: list[str], fine: bool) -> Iterator[tuple[float, dict[str, Array]]]:
         """Weights, and the old and new values at which to evaluate, for each mesh's rule."""
         choices: list[list[tuple[float, dict[str, Array]]]] = []
         for name in moved:
             mesh, view = mesh_of(scope, name), view_of(scope.space.axes[name])
             within = mesh.within_cells(_POINTS) if mesh.rule in ("cdf", "bin-to-bin") else [(1.0, mesh.values)]
+            within = mesh.within_cells(_FINE_POINTS if len(moved) == 1 else _POINTS) if fine else within
             choices.append([(weight, {name + NEXT: values}) for weight, values in within])
             if mesh.rule == "bin-to-bin" and name in self.names and isinstance(view.origin, Mesh):
                 choices.append(
@@ -75,7 +78,9 @@ class Density(Differenced):
                 {name: each for _, values in chosen for name, each in values.items()},
             )
 
-    def _raw(self, scope: Scope, axis: str) -> Iterator[tuple[dict[str, Array], Array]]:
+    def _raw(
+        self, scope: Scope, axis: str, only: Array | None = None, fine: bool = False
+    ) -> Iterator[tuple[dict[str, Array], Array]]:
         """Runs of columns: each one's index along the axes, and its probabilities over the cells that it may enter."""
         space, (moved, given, lengths) = scope.space, self._lay_out(scope, axis)
         self.formula.check_names([*scope.known, *(name + NEXT for name in moved)])
@@ -87,12 +92,11 @@ class Density(Differenced):
                 f"the density would be evaluated at {prod(lengths) * len(widths):.1e} pairs of nodes, and the limit is "
                 f"{_MOST_EVALUATIONS:.0e}. Use fewer cells, or one distribution for each axis."
             )
-        for columns in np.array_split(
-            np.arange(prod(lengths)), min(prod(lengths), 1 + prod(lengths) * len(widths) // _AT_A_TIME)
-        ):
+        wanted = np.arange(prod(lengths)) if only is None else only
+        for columns in np.array_split(wanted, min(len(wanted), 1 + len(wanted) * len(widths) // _AT_A_TIME)):
             index = dict(zip((*given, *moved), np.unravel_index(columns, lengths), strict=True))
             total = np.zeros((len(columns), len(widths)))
-            for weight, points in self._points(scope, moved):
+            for weight, points in self._points(scope, moved, fine):
                 values = {
                     name: points.get(name, space.axes[name].values)[index[name], None]
                     for name in index
@@ -151,6 +155,24 @@ class Density(Differenced):
         matrix = compressed(np.concatenate(data), np.concatenate(rows), starts, shape)
         return matrix, np.concatenate(masses), [narrowest[1]] if narrowest[0] < 1 else []
 
+    def _unresolved(self, scope: Scope, axis: str) -> list[str]:
+        """A narrow peak on a broad base has a wide spread, so some columns are compared with finer quadrature."""
+        count = prod(self._lay_out(scope, axis)[2])
+        # Steps of the golden ratio cannot fall in with a regular pattern of the cells.
+        only = np.unique((np.arange(_COLUMNS_CHECKED) * 0.6180339887 % 1 * count).astype(int))
+        with suppress(InputError):
+            for (index, own), (_, fine) in zip(
+                *(self._raw(scope, axis, only, each) for each in (False, True)), strict=True
+            ):
+                gaps = np.abs(np.cumsum(own - fine, axis=1)).max(axis=1) / np.maximum(fine.sum(axis=1), 0.5)
+                if gaps.max() > _MISPLACED:
+                    where = scope.space.where({n: each[gaps.argmax()] for n, each in index.items() if n in self.names})
+                    return [
+                        f"the cells are {TOO_WIDE} for the shape of the density from {where}: their nodes misplace "
+                        f"{gaps.max():.2g} of its mass, so results may be far off. Use more cells, and see refine()."
+                    ]
+        return []
+
     def blocks(self, scope: Scope, axis: str) -> Sparse:
         return self._matrix(scope, axis)[0]
 
@@ -165,6 +187,7 @@ class Density(Differenced):
     def build(self, scope: Scope, axis: str) -> Built:
         matrix, masses, concerns = self._matrix(scope, axis)
         factors = self.factors(scope, axis, matrix)
+        concerns = concerns or ([] if scope.nearby else self._unresolved(scope, axis))
         assert isinstance(factors[-1], Move)
         outside = factors[-1].on_columns(np.maximum(1 - masses, 0), len(scope.space.shape))
         return Built(

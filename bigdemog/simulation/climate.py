@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.arrays import Array
 from bigdemog.display import Displayed, Rows
@@ -78,6 +79,7 @@ def _following(drivers: Drivers, driver: str) -> list[str]:
     return [name for name in drivers.each if name in reached - inner - {driver}]
 
 
+@checked("population")
 def climate_sensitivity(
     model: Model,
     n0: Any,

@@ -10,9 +10,14 @@ from typing import Any
 import numpy as np
 
 from bigdemog import memory
-from bigdemog.analyses.finite_populations.shared_years import counts, first_environment
+from bigdemog.analyses.finite_populations.shared_years import (
+    first_environment,
+    named_environments,
+    starting_environment,
+)
 from bigdemog.analyses.machinery.calculus import Calculus
-from bigdemog.arrays import Array
+from bigdemog.analyses.machinery.start import counts
+from bigdemog.arrays import SMALLEST, Array
 from bigdemog.errors import InputError, located, warn
 from bigdemog.model.built.core import Core
 from bigdemog.model.drivers import Perturbation
@@ -42,17 +47,22 @@ def cycles(core: Core) -> list[str]:
 
 
 def check_averaging(core: Core, environment: Any) -> None:
-    """Without environmental noise, environments are averaged if any of them is random."""
-    if stepper(core).years.is_random:
-        if environment is not None:
-            raise InputError("a first environment is named, but random environments are averaged here. Leave it out.")
-        for name in cycles(core):
-            warn(f"the cycle of {name} is averaged with the random environments. To follow it, hold those still.")
+    """Without environmental noise, random environments are averaged, and so have no first state."""
+    for name in set(stepper(core).years.random) & set(named_environments(core.space, environment)):
+        raise InputError(
+            f"a first environment is named, but random environments, as {name} is, are averaged here. Leave it out."
+        )
+
+
+def refuse_underflow(totals: Array) -> None:
+    """A population without demographic noise never ends by dwindling, though its numbers would round to zero."""
+    if ((totals > 0) & (totals < SMALLEST)).any():
+        raise InputError("the population underflows. Ask for fewer steps, or give simulate() a threshold.")
 
 
 def initial(core: Core, n0: Any, whole: bool) -> tuple[Array, Array]:
     """The occupied states, in the first state of every environment, and their counts."""
-    space, grid = core.space, counts(core.space, n0)
+    space, grid = core.space, counts(core, n0)
     occupied = np.flatnonzero(grid)
     state, count = np.ravel_multi_index(np.unravel_index(occupied, grid.shape), space.shape), grid.ravel()[occupied]
     if whole:
@@ -112,7 +122,15 @@ class Job:
         if not environmental:
             check_averaging(core, environment)
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole_number(seed, "seed", least=0)
-        first, mix = (first_environment(Calculus(core), each).ravel() for each in (environment, None))
+        first, mix = (
+            starting_environment(Calculus(core), environment).ravel(),
+            first_environment(Calculus(core), None).ravel(),
+        )
+        if not environmental and stepper(core).years.is_random and len(stepper(core).years.known_starts(first)[0]) > 1:
+            for name in cycles(core):
+                warn(
+                    f"the cycle of {name} is averaged with the random environments. To follow it, name its first state."
+                )
         sizes = whole_number(steps, "steps", least=0), whole_number(replicates, "replicates")
         memory.require(100.0 * sizes[0], f"a simulation of {sizes[0]:,} steps", "Simulate fewer.")
         return cls(
@@ -150,6 +168,7 @@ class Job:
         totals, reproductive_value = cells.totals(runs), np.full(runs, self.first_reproductive_value)
         # A user's rule may bring immigrants. And a cycle or a fixed sequence is no noise, so it is always followed.
         may_refill, followed = any(map(callable, core.dynamics.rules)), self.environmental or not step.years.is_random
+        has_one_start = len(step.years.known_starts(self.first)[0]) == 1
         for time in range(self.steps + 1):
             recorder.record(time, living, totals, reproductive_value)
             if not (totals.all() or may_refill):
@@ -159,8 +178,17 @@ class Job:
                 break
             with located(f"step {time + 1}"):
                 values = years.next(living)
-                cells = step(cells, len(living), environment[living] if followed else self.mix, values, chance)
-            totals = cells.totals(len(living))
+                met = (
+                    environment[living]
+                    if followed
+                    else step.years.averaged(environment[0])
+                    if has_one_start
+                    else self.mix
+                )
+                cells = step(cells, len(living), met, values, chance)
+                totals = cells.totals(len(living))
+                if not self.threshold:
+                    refuse_underflow(totals)
             if self.reproductive_value is not None:
                 states = cells.state + step.offsets[environment[living]][cells.run]
                 reproductive_value = cells.totals(len(living), look_up(core.space, self.reproductive_value, states))

@@ -88,7 +88,7 @@ class _ChangingMove:
             self._arguments = [
                 CellRate(core, each, *rule.bound(name), step.scope) for name, each in rule.arguments.items()
             ]
-        elif isinstance(table, Table) and self._view.here is None:
+        elif isinstance(table, Table) and not table.has_labels and self._view.here is None:
             self._entries = [
                 (at, CellRate(core, Quantity(entry, "an entry"), 0, scope=step.scope)) for at, entry in table.entries()
             ]

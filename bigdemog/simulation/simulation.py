@@ -14,8 +14,9 @@ from bigdemog import memory
 from bigdemog.analyses.finite_populations.diffusion import diffusion
 from bigdemog.analyses.finite_populations.shared_years import shared_years
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
-from bigdemog.analyses.machinery.result import series
+from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array, frozen
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import BigdemogError, InputError, unknown, warn
@@ -225,6 +226,7 @@ def stored_table(simulation: Simulation) -> Dataset:
     return simulation._table()
 
 
+@checked("population")
 def simulate(
     model: Model,
     n0: Any,

@@ -11,10 +11,12 @@ from scipy.optimize import NoConvergence, brentq, newton_krylov
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from bigdemog import memory
-from bigdemog.analyses.finite_populations.shared_years import counts, first_environment
+from bigdemog.analyses.finite_populations.shared_years import first_environment, starting_environment
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
-from bigdemog.analyses.machinery.result import series
+from bigdemog.analyses.machinery.series import series
+from bigdemog.analyses.machinery.start import counts
 from bigdemog.arrays import Array
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, located, warn
@@ -23,7 +25,7 @@ from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.simulation.cells import Cells
 from bigdemog.simulation.chance import Expected
-from bigdemog.simulation.job import check_averaging, cycles, stepper
+from bigdemog.simulation.job import check_averaging, cycles, refuse_underflow, stepper
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -68,6 +70,7 @@ class _Map:
         )
 
 
+@checked("population")
 def project(model: Model, n0: Any, steps: int, *, environment: Any = None) -> DataArray:
     """The counts by state at times 0 … `steps`, without noise of either kind. `n0` is as for `simulate`.
 
@@ -77,15 +80,19 @@ def project(model: Model, n0: Any, steps: int, *, environment: Any = None) -> Da
     step, steps = _Map(model), whole_number(steps, "steps", least=0)
     memory.require(24.0 * step.size * steps, f"{steps:,} steps of {step.size:,} states", "Use simulate() for totals.")
     check_averaging(step.core, environment)
-    years, first = stepper(step.core).years, first_environment(Calculus(step.core), environment).ravel()
-    shares, now = (np.ones(1), None) if years.is_random else (first[first > 0], np.flatnonzero(first))
-    n = np.tile(counts(step.core.space, n0).ravel(), (len(shares), 1))
+    years = stepper(step.core).years
+    now, shares = years.known_starts(starting_environment(Calculus(step.core), environment).ravel())
+    n = np.tile(counts(step.core, n0).ravel(), (len(shares), 1))
     rows = [n[0]]
     for time in range(1, steps + 1):
         with located(f"step {time}"):
-            n = step.many(n, now)
+            if years.is_random:
+                n = np.concatenate([step.many(row[None], years.averaged(at)) for row, at in zip(n, now, strict=True)])
+            else:
+                n = step.many(n, now)
+            refuse_underflow(n.sum(axis=1))
         rows.append(shares @ n)
-        now = None if now is None else years.chain.indices[now]
+        now = years.after(now)
     return step.labelled(np.array(rows), time=np.arange(steps + 1))
 
 
@@ -202,6 +209,7 @@ def individual_axes(steady: Equilibrium) -> dict[str, Axis]:
     return {str(name): steady._model.axes[str(name)] for name in steady.counts.dims}
 
 
+@checked("population")
 def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     """An equilibrium of a density-dependent model without noise, stable or not, and its stability.
 
@@ -214,7 +222,7 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
         raise InputError(
             f"{name} goes round a cycle, so numbers do not stand still. Use project(), or with_environment()."
         )
-    start = np.ones(step.size) if n0 is None else counts(step.core.space, n0).ravel()
+    start = np.ones(step.size) if n0 is None else counts(step.core, n0).ravel()
     start = start if start.any() else step(start)
     n = _fixed_point(step, start) if start.any() else start
     if not n.any():

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 from math import inf, log
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from bigdemog.errors import ConvergenceError, TooLargeError
+from numpy.linalg import LinAlgError
+
+from bigdemog.errors import BigdemogError, ConvergenceError, TooLargeError
 from bigdemog.parallel import both
 
 S = TypeVar("S")
@@ -83,13 +85,19 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
         except StopIteration as finished:
             answer: T = finished.value
             return answer
-        except (ConvergenceError, TooLargeError) as failure:
+        except (ArithmeticError, MemoryError, LinAlgError, RuntimeError) as failure:
             field = [each for each in field if each is not leader]
             # The traceback would keep the method's arrays alive.
-            failures.append(type(failure)(str(failure)))
+            failures.append((TooLargeError if isinstance(failure, MemoryError) else ConvergenceError)(_reason(failure)))
     if failures and all(isinstance(failure, TooLargeError) for failure in failures):
         raise failures[0]
     raise ConvergenceError(" ".join(dict.fromkeys(map(str, failures))) or "no method suits this operator.")
+
+
+def _reason(failure: Exception) -> str:
+    if isinstance(failure, BigdemogError):
+        return str(failure)
+    return "a method ran out of memory." if isinstance(failure, MemoryError) else f"a method broke down ({failure})."
 
 
 def finished(run: Run[T]) -> T:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from bigdemog.analyses.machinery.record import Analysis, Picture, Request
+from bigdemog.errors import ignoring_others
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.readings import main_axis
 from bigdemog.plots import marks
@@ -19,8 +19,7 @@ from bigdemog.plots import marks
 def svg(picture: Picture) -> bytes:
     # The browser sets the text, so that names in any script are shown. Whatever matplotlibrc says, TeX is not run.
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "bigdemog", "text.usetex": False}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    with matplotlib.rc_context(style), ignoring_others("Glyph"):
         figure, stream = Figure(marks.SIZE, layout="constrained"), io.BytesIO()
         picture.thing.plot(picture.what, ax=figure.add_subplot(), **picture.options or {})
         figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from bigdemog.analyses.growth.renewal import renewal
 from bigdemog.analyses.growth.structure import structure
 from bigdemog.analyses.life_course.longevity import longevity
 from bigdemog.analyses.life_course.reproduction import lifetime_reproduction
-from bigdemog.errors import BigdemogError, BigdemogWarning, InputError
+from bigdemog.errors import BigdemogError, InputError, collected
 from bigdemog.files.compadre import AGREEMENT, Database, Matrices, disagreement, is_usable, parts_of
 from bigdemog.model.built.core import PRINTING_ERROR, ROUNDING_ERROR
 from bigdemog.model.inputs import brief
@@ -63,8 +62,7 @@ def _row(matrices: Matrices) -> dict[str, Any]:
             flags.append(f"no_{name}")
             notes.append(str(error) if isinstance(error, BigdemogError) else f"{type(error).__name__}: {error}")
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BigdemogWarning)
+    with collected() as caught:
         model = None
         with attempt("model"):
             model = Model.from_matrices(parts["U"], parts["F"], parts.get("C")) if parts else None
@@ -80,9 +78,15 @@ def _row(matrices: Matrices) -> dict[str, Any]:
             with attempt(analysis.__name__):
                 result = analysis(model)
                 row |= {name: getattr(result, field) for name, field in _ANALYSES[analysis].items()}
+        if not parts and is_usable(U := matrices.get("U")) and U is not None and U.any():
+            with attempt("longevity"):
+                lives = longevity(Model.from_matrices(U))
+                row |= {name: getattr(lives, field) for name, field in _ANALYSES[longevity].items()}
+    if "longevity_mean" in row and not (parts and any(parts[role].any() for role in parts if role != "U")):
+        notes.append("no births are known, so the cohort starts in the first stage.")
     if not all(map(math.isfinite, row.values())):
         flags.append("not_finite")
-    notes += [str(each.message) for each in caught]
+    notes += caught
     return row | {"flags": ";".join(flags), "notes": " | ".join(dict.fromkeys(notes))}
 
 

@@ -11,16 +11,22 @@ import scipy.sparse as sp
 
 from bigdemog.analyses.finite_populations.shared_years import within_year
 from bigdemog.analyses.growth.asymptotic import growth
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, differentiable_field, sensitivity_of
 from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
 from bigdemog.arrays import Sparse
+from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, quietly, unknown, warn
+from bigdemog.model.axes import Ages
+from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.kernel import Kernel, definition_of, redefined
 from bigdemog.model.model import Model, changed, core_of
 from bigdemog.model.moves.matrices import Assembled
+from bigdemog.model.offspring import quantities_of
+from bigdemog.operators.operator import Operator
 
 _Outcome = Callable[[Model], Result]
 _KINDS = ("parameters", "entries")
@@ -59,9 +65,31 @@ def _differ_only_in_parameters(models: Sequence[Model]) -> bool:
             return False
         with quietly():
             twin = first.with_parameters(**model.parameters)
-        if not all(np.allclose(a @ x, b @ x, rtol=1e-12, atol=0) for a, b in ((twin.U, model.U), (twin.F, model.F))):
+        ours, theirs = (
+            [core.U, *(each.operator for each in core.reproduction)] for core in map(core_of, (twin, model))
+        )
+        pairs = zip(ours, theirs, strict=False)
+        if len(ours) != len(theirs) or not all(np.allclose(a.apply(x), b.apply(x), 1e-12, 0) for a, b in pairs):
             return False
     return True
+
+
+def _warn_of_laws(models: Sequence[Model], by_parameter: bool) -> None:
+    """Say what differs between the models beside their mean rates, and so gets no contribution."""
+
+    def laws(model: Model) -> list[Any]:
+        core = core_of(model)
+        scope = core_of(models[0]).scope if by_parameter else core.scope
+        stated = [each.offspring for each in core.reproduction if each.offspring]
+        numbers = [
+            (name, core.space.vector(each(scope)).tobytes())
+            for law in (*stated, core.offspring)
+            for name, each in quantities_of(law).items()
+        ]
+        return [[(each.law, each.breeding) for each in stated], numbers, core.covariance.tobytes()]
+
+    if any(laws(model) != laws(models[0]) for model in models[1:]):
+        warn("the models differ in their offspring laws, or their fluctuations. What that contributes is left out.")
 
 
 def _mean_matrices(models: Sequence[Model]) -> Model:
@@ -73,15 +101,17 @@ def _mean_matrices(models: Sequence[Model]) -> Model:
         )
         if len(core.reproduction) != len(cores[0].reproduction) or any((a != b).nnz for a, b in chains):
             raise InputError("the models differ in their environments or in their number of birth kernels. Match them.")
-    individual = [name for name in first.axes if name not in cores[0].space.environments]
+    space = cores[0].space
 
     def kernel(pathways: Sequence[Pathway]) -> Kernel:
-        matrix: Sparse = sum(each.operator.assemble() for each in within_year(cores[0], pathways)) / len(models)
-        return (
-            Kernel(1, **{individual[0]: Assembled(matrix)})
-            if individual
-            else Kernel(cores[0].space.to_user(matrix.diagonal()))
-        )
+        # Ages move by themselves where they can, so that those in the last class still survive to breed.
+        ages = [name for name, axis in space.axes.items() if isinstance(axis, Ages)]
+        ages = [name for name in ages if all(name in each.holding([name]).held for each in pathways)]
+        held = [*space.environments, *ages]
+        within_year(cores[0], pathways)
+        matrix: Sparse = sum(each.holding(held).operator.assemble() for each in pathways) / len(models)
+        moved = [name for name in space.axes if name not in held]
+        return Kernel(1, **{moved[0]: Assembled(matrix, ages)}) if moved else Kernel(space.to_user(matrix.diagonal()))
 
     births = zip(*(core.reproduction for core in cores), strict=True)
     return changed(
@@ -112,11 +142,10 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
             raise InputError("the models have different axes, or labels. Give models over the same states.")
     if by != "parameters" and any(core_of(model, split=False).is_unsplit for model in models):
         return _of_unsplit_matrices(models, outcome), False
-    if len({repr([pathway.offspring for pathway in core_of(model).reproduction][:1]) for model in models}) > 1:
-        warn("the models differ in their offspring laws. What that contributes is left out.")
     if by not in (None, *_KINDS):
         raise unknown("kind of input", by, _KINDS)
     if by != "entries" and _differ_only_in_parameters(models):
+        _warn_of_laws(models, True)
         mean = {name: np.mean([model.parameters[name] for model in models], axis=0) for name in models[0].parameters}
         varied = [
             name
@@ -137,11 +166,19 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
         raise InputError('the models differ in more than the values of their parameters. Use by="entries".')
     with quietly():
         centre = _mean_matrices(models)
-    found, parts = outcome(centre), {}
-    for name in "UF":
-        mean_matrix, derivatives = getattr(centre, name).tocsr(), getattr(found, name).tocsr()
-        parts[name] = [(getattr(model, name).tocsr() - mean_matrix) * derivatives for model in models]
-    return parts, False
+    _warn_of_laws(models, False)
+    found, space = outcome(centre), core_of(centre).space
+    order = space.to_user(np.arange(space.size)).ravel()
+
+    def responses(of: Callable[[Core], Operator], derivatives: EntryDerivatives) -> list[Sparse]:
+        mean, at_mean = of(core_of(centre)).assemble(), derivatives.tocsr()
+        return [(of(core_of(model)).assemble() - mean)[:, order][order, :].tocsr() * at_mean for model in models]
+
+    births = [
+        responses(lambda core, place=place: core.reproduction[place].operator, each)  # type: ignore[misc]
+        for place, each in enumerate(found.births)
+    ]
+    return {"U": responses(lambda core: core.U, found.U), "F": [sum(each) for each in zip(*births, strict=True)]}, False
 
 
 def _value(analysis: _Outcome, model: Model, field: str, arguments: Sequence[Any]) -> float:
@@ -156,6 +193,7 @@ def _value(analysis: _Outcome, model: Model, field: str, arguments: Sequence[Any
     return float(value)
 
 
+@checked("population")
 def ltre(
     treatment: Model,
     reference: Model,
@@ -182,6 +220,7 @@ def ltre(
     )
 
 
+@checked("graph")
 def random_ltre(
     models: Sequence[Model], analysis: _Outcome = growth, field: str = "rate", *arguments: Any, by: str | None = None
 ) -> Contributions:

@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, per_state, scalar
 from bigdemog.display import Displayed, Rows
@@ -58,6 +59,7 @@ class Eviction(Result):
         return self._outside(False).max()
 
 
+@checked("graph")
 def eviction(model: Model) -> Eviction:
     """The mass that falls beyond the meshes, by state and at the stable distribution, whether corrected or not."""
     return Eviction(Calculus(core_of(model)))
@@ -97,6 +99,7 @@ def _shifted(known: Mapping[str, tuple[Any, Any, Mesh]], cells: Mapping[str, int
     return {name: given[name] * (ceil(factor * count / given[name]) | 1) for name, count in cells.items()}
 
 
+@checked("graph")
 def refine(
     model: Model,
     outcome: Callable[[Model], Any] | None = None,

@@ -21,6 +21,7 @@ from bigdemog.analyses.life_course.reproduction import OffspringPerStep
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, bars, register
 from bigdemog.analyses.machinery.result import Result, Undefined, scalar, settled, value_of
 from bigdemog.arrays import Array, Sparse, divided
@@ -224,6 +225,7 @@ class Homogeneous(Result):
         return _effect(self._environmental(), pooled, "environmental")
 
 
+@checked("population")
 def homogeneous(model: Model, over: Any = None) -> Homogeneous:
     """Pool a model's states, and report what ignoring their differences does to σ_d² and σ_e².
 

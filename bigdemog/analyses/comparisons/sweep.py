@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
@@ -10,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdemog.analyses.machinery.result import series
-from bigdemog.errors import BigdemogWarning, InputError, located, warn
+from bigdemog.analyses.machinery.series import series
+from bigdemog.errors import InputError, collected, located, warn_of_each
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.model import Model, changed_parameters, dynamic_core
 from bigdemog.parallel import spread
@@ -23,12 +22,11 @@ if TYPE_CHECKING:
 def _at(model: Model, outcome: Callable[[Model], Any], point: dict[str, float]) -> tuple[float, list[str]]:
     """The outcome at one point, with its warnings, which would be lost in another process."""
     where = ", ".join(f"{name}={value:g}" for name, value in point.items())
-    with warnings.catch_warnings(record=True) as caught, located(where):
-        warnings.simplefilter("always", BigdemogWarning)
+    with collected() as caught, located(where):
         value = np.asarray(outcome(model.with_parameters(**point)))
         if value.size != 1 or value.dtype.kind not in "biuf":
             raise InputError(f"the outcome is {brief(value)}. Return one number, as in lambda m: growth(m).rate.")
-    return float(value.item()), [f"{where}: {each.message}" for each in caught if each.category is BigdemogWarning]
+    return float(value.item()), [f"{where}: {each}" for each in caught]
 
 
 def sweep(
@@ -45,6 +43,5 @@ def sweep(
     grids = {name: finite_array(each, f"the values of {name}").ravel() for name, each in values.items()}
     points = [dict(zip(grids, map(float, point), strict=True)) for point in product(*grids.values())]
     found = list(spread(partial(_at, model, outcome), points, workers, client))
-    for message in dict.fromkeys(message for _, messages in found for message in messages):
-        warn(message)
+    warn_of_each(message for _, messages in found for message in messages)
     return series(np.reshape([value for value, _ in found], [len(each) for each in grids.values()]), "outcome", **grids)

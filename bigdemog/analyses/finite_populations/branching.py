@@ -9,13 +9,16 @@ import numpy as np
 
 from bigdemog.analyses.finite_populations import lineages, projection_moments
 from bigdemog.analyses.finite_populations.randomness import Years
-from bigdemog.analyses.finite_populations.shared_years import counts, first_environment, within_year
+from bigdemog.analyses.finite_populations.shared_years import starting_environment, within_year
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
-from bigdemog.analyses.machinery.result import Result, method, per_state, series
-from bigdemog.arrays import Array
+from bigdemog.analyses.machinery.result import Result, method, per_state
+from bigdemog.analyses.machinery.series import series
+from bigdemog.analyses.machinery.start import counts
+from bigdemog.arrays import SMALLEST, Array
 from bigdemog.display import Rows
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import finite_array, whole_number
@@ -74,7 +77,7 @@ class Branching(Result):
         """The chance that no individual is left: ever, or by each time `t`."""
         self._require_lineages()
         calculus, space = self._calculus, self._calculus.space
-        n, first = counts(space, n0), first_environment(calculus, environment)
+        n, first = counts(calculus.core, n0), starting_environment(calculus, environment)
         individual = tuple(axis for axis, name in enumerate(space.names) if name not in space.environments)
 
         def all_lost(y: Value) -> Value:
@@ -90,8 +93,8 @@ class Branching(Result):
         return np.array([all_lost(found[int(each)]) for each in times.ravel()]).reshape(times.shape)
 
     def _begin(self, n0: Any, steps: int, environment: Any) -> tuple[Array, Array, int]:
-        first = plain(first_environment(self._calculus, environment))
-        return counts(self._calculus.space, n0), first, whole_number(steps, "steps", least=0)
+        first = plain(starting_environment(self._calculus, environment))
+        return counts(self._calculus.core, n0), first, whole_number(steps, "steps", least=0)
 
     def _weights(self, weights: Any) -> Array:
         """A grid of what each individual counts for."""
@@ -104,6 +107,8 @@ class Branching(Result):
     def _over_time(self, values: Any, name: str) -> DataArray:
         if not np.isfinite(values).all():
             raise InputError(f"the {name} overflows at step {np.argmin(np.isfinite(values))}. Ask for fewer steps.")
+        if (tiny := (np.abs(values) < SMALLEST) & (np.asarray(values) != 0)).any():
+            raise InputError(f"the {name} underflows at step {tiny.argmax()}. Ask for fewer steps.")
         return series(values, name, time=np.arange(len(values)))
 
     def mean(self, n0: Any, steps: int, *, weights: Any = 1, environment: Any = None) -> DataArray:
@@ -141,6 +146,7 @@ class Branching(Result):
         return np.asarray(G[np.ix_(order, order)])
 
 
+@checked("population")
 def branching(model: Model) -> Branching:
     """The exact chance of extinction, and the exact mean and variance of size over time."""
     core = core_of(model)

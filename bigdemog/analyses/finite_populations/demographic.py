@@ -21,6 +21,7 @@ from bigdemog.analyses.finite_populations.shared_years import checked_years, sha
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods, survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, if_it_breeds, profile, register
 from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar, settled
 from bigdemog.arrays import divided
@@ -153,6 +154,7 @@ def demographic_variance_of(calculus: Calculus) -> DemographicVariance:
     return DemographicVariance(calculus)
 
 
+@checked("population")
 def demographic_variance(model: Model) -> DemographicVariance:
     """The demographic variance σ_d², by state and by source. It follows each kernel's offspring law."""
     return settled(demographic_variance_of(checked_years(core_of(model))), "total")

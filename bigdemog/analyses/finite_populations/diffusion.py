@@ -5,7 +5,7 @@ With both variances on the log scale and s = r − σ_e²/2, ln N has drift s �
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,13 +19,16 @@ from bigdemog.analyses.finite_populations.hitting_times import Passage
 from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, Picture, Request, if_it_breeds, register
-from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, method, scalar, series, value_of
+from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, method, scalar, value_of
+from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
 from bigdemog.model.axes import Classes
 from bigdemog.model.inputs import number, real_array, whole_number
 from bigdemog.model.model import Model, core_of
+from bigdemog.model.moves.densities import Distribution
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.tracing.traced import plain
 
@@ -93,7 +96,7 @@ class Diffusion(Result):
 
     def _starts(self, n0: Any, environment: Any) -> list[tuple[Value, Value]]:
         """Each total reproductive value that the population may start with, after its chance."""
-        if np.ndim(n0) == 0 and not isinstance(n0, dict):
+        if np.ndim(n0) == 0 and not isinstance(n0, Mapping | Distribution):
             if environment is not None:
                 raise InputError(
                     "a total reproductive value already allows for the environment. Give counts, or omit it."
@@ -212,6 +215,7 @@ class Diffusion(Result):
         return series(found, "reproductive_value", replicate=np.arange(len(found)), time=np.arange(found.shape[1]))
 
 
+@checked("population")
 def diffusion(
     model: Model | None = None,
     *,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from bigdemog import memory
-from bigdemog.arrays import Array
+from bigdemog.arrays import SMALLEST, Array
 from bigdemog.errors import InputError
 
 _SUBSTEPS = 4
@@ -29,6 +29,8 @@ def sample_paths(rng: np.random.Generator, n: Array, steps: int, numbers: list[f
             after = rng.gamma(np.where(lineages < _LARGE_MEAN, few, lineages)) * unit
         if after.max() > 1e150:
             raise InputError(f"step {step // _SUBSTEPS + 1}: the population overflows. Ask for fewer steps.")
+        if not (threshold or demographic) and (after < SMALLEST)[n > 0].any():
+            raise InputError(f"step {step // _SUBSTEPS + 1}: the population underflows. Ask for fewer steps.")
         if threshold and (demographic or environmental):
             # The chance that the path touched the threshold in between, as for a Brownian bridge.
             middle = (np.sqrt(n * after) + threshold) / 2

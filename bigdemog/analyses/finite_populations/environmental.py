@@ -12,6 +12,7 @@ from bigdemog.analyses.finite_populations.randomness import Years
 from bigdemog.analyses.finite_populations.responses import covariance_of, responses
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, bars, if_years_differ, register
 from bigdemog.analyses.machinery.result import Result, scalar, settled
 from bigdemog.arrays import divided
@@ -76,6 +77,7 @@ def large_noise(calculus: Calculus, variance: float) -> str:
     return ""
 
 
+@checked("population")
 def environmental_variance(model: Model) -> EnvironmentalVariance:
     """The environmental variance σ_e², from the model's `Environment` axes and its `Fluctuations`; 0 without either."""
     return settled(EnvironmentalVariance(checked_years(core_of(model))), "total")

@@ -16,8 +16,10 @@ from bigdemog.analyses.finite_populations.demographic import DemographicVariance
 from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
-from bigdemog.analyses.machinery.result import Result, scalar, series, settled, value_of
+from bigdemog.analyses.machinery.result import Result, scalar, settled, value_of
+from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.axes import Classes
@@ -181,6 +183,7 @@ def _column(table: DataFrame, name: str, most: float = np.inf, whole: bool = Fal
     return values
 
 
+@checked("graph")
 def estimate(
     records: Any,
     *,

@@ -13,6 +13,7 @@ import numpy as np
 from bigdemog.analyses.finite_populations.demographic import demographic_variance_of
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, profile, register
 from bigdemog.analyses.machinery.result import Result, per_state, scalar, settled, value_of
 from bigdemog.analyses.machinery.start import Start
@@ -57,6 +58,7 @@ class Fixation(Result):
         return self._chances()
 
 
+@checked("population")
 def fixation(
     model: Model,
     advantage: float,

@@ -32,6 +32,9 @@ class Years:
             self.chain = sp.kron(self.chain, space.environments[name].chain, format="csc")
         self.chain.eliminate_zeros()
         self.size = self.chain.shape[0]
+        self._environments = {name: space.environments[name] for name in names}
+        #: The environments that are left to chance. The others are cycles and sequences.
+        self.random = [name for name, axis in self._environments.items() if axis.chain.count_nonzero() > axis.size]
         # Each column sums to 1, so in the running total of all entries column j spans (j, j + 1].
         self._running = np.cumsum(self.chain.data)
 
@@ -42,6 +45,24 @@ class Years:
     def positions(self, state: int) -> dict[int, int]:
         """The index along each environment axis."""
         return dict(zip(self._axes, map(int, np.unravel_index(state, self._shape)), strict=True)) if self._axes else {}
+
+    def averaged(self, state: int) -> Array:
+        """The chances of each state, if cycles and sequences are as in `state` and the rest in their stationary mix."""
+        mix = np.ones(1)
+        for (name, axis), place in zip(self._environments.items(), self.positions(state).values(), strict=True):
+            mix = np.kron(mix, axis.stationary if name in self.random else np.eye(1, axis.size, place)[0])
+        return mix
+
+    def known_starts(self, first: Array) -> tuple[Array, Array]:
+        """One state for each way in which the cycles and sequences may start, and its chance."""
+        random = tuple(place for place, name in enumerate(self._environments) if name in self.random)
+        chances = first.reshape(self._shape).sum(axis=random, keepdims=True)
+        states = np.arange(self.size).reshape(self._shape)[tuple(map(slice, chances.shape))]
+        return np.atleast_1d(states[chances > 0]), np.atleast_1d(chances[chances > 0])
+
+    def after(self, states: Array) -> Array:
+        """States that can follow these. For cycles and sequences they are the only ones."""
+        return np.asarray(self.chain.indices[self.chain.indptr[states]])
 
     def first(self, rng: np.random.Generator, mix: Array, count: int) -> Array:
         return rng.choice(self.size, count, p=mix / mix.sum())

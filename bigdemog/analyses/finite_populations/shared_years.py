@@ -15,12 +15,11 @@ import numpy as np
 
 from bigdemog.analyses.growth.asymptotic import warn_of_structure
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.start import weights_along, weights_by_state
-from bigdemog.arrays import Array, divided
-from bigdemog.errors import InputError, located
+from bigdemog.analyses.machinery.start import counts, warn_of_last_year, weights_along
+from bigdemog.arrays import divided
+from bigdemog.errors import InputError
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
-from bigdemog.model.inputs import finite_array
 from bigdemog.model.states.space import Space
 
 
@@ -36,33 +35,27 @@ def within_year(core: Core, pathways: Sequence[Pathway]) -> list[Pathway]:
     return held
 
 
-def counts(space: Space, given: Any) -> Array:
-    """Numbers of individuals, which have no environment axis, as a grid."""
-    axes = {name: axis for name, axis in space.axes.items() if name not in space.environments}
-    shape = [n if name in axes else 1 for name, n in zip(space.names, space.shape, strict=True)]
-    with located("n0"):
-        if not axes:
-            if (number := finite_array(given, "the count")).size != 1 or number.min() < 0:
-                raise InputError("individuals have only one state in this model. Give one count of at least 0.")
-            return number.reshape(shape)
-        own = Space(axes)
-        if isinstance(given, Mapping) and len(axes) == 1:
-            return weights_along(own, own.names[0], given).reshape(shape)
-        if own.size == 1 and np.ndim(given) == 0:
-            given = [given]
-        return weights_by_state(own, given, "the array of counts").reshape(shape)
+def named_environments(space: Space, given: Any) -> Mapping[str, Any]:
+    """What is said of each environment's first state."""
+    if given is None or (isinstance(given, Mapping) and given.keys() <= space.environments.keys()):
+        return given or {}
+    if len(space.environments) != 1:
+        raise InputError(f"the model has {len(space.environments)} environments. Give a dict from each to a label.")
+    return dict.fromkeys(space.environments, given)
+
+
+def starting_environment(calculus: Calculus, given: Any) -> Value:
+    """As `first_environment`, for a population that is followed from a start."""
+    warn_of_last_year(calculus.space, named_environments(calculus.space, given), "environment={{{!r}: {!r}}}")
+    return first_environment(calculus, given)
 
 
 def first_environment(calculus: Calculus, given: Any) -> Value:
     """The chances of the first environment as a grid: a label or a dict by axis if given, else the stationary mix."""
-    space = calculus.space
-    if given is not None and not (isinstance(given, Mapping) and given.keys() <= space.environments.keys()):
-        if len(space.environments) != 1:
-            raise InputError(f"the model has {len(space.environments)} environments. Give a dict from each to a label.")
-        given = dict.fromkeys(space.environments, given)
+    space, given = calculus.space, named_environments(calculus.space, given)
     mix = np.ones((1,) * len(space.shape))
     for name in space.environments:
-        if name in (given or {}):
+        if name in given:
             weights = weights_along(space, name, given[name])
             if not weights.any():
                 raise InputError(f"the chances of {name} are all zero. Give at least one some weight.")
@@ -123,7 +116,7 @@ class SharedYears:
         chances, v = (
             (self.mix, self.v) if environment is None else (first_environment(self._calculus, environment), self.now)
         )
-        values = (v * counts(self._calculus.space, n0)).sum(axis=self.individual, keepdims=True)
+        values = (v * counts(self._calculus.core, n0)).sum(axis=self.individual, keepdims=True)
         return chances.reshape(-1), values.reshape(-1)
 
     @cached_property

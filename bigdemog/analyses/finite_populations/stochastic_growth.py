@@ -13,6 +13,7 @@ from bigdemog.analyses.finite_populations.environmental import EnvironmentalVari
 from bigdemog.analyses.finite_populations.randomness import Years, generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years, within_year
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, bars, if_years_differ, register
 from bigdemog.analyses.machinery.result import Result, method, scalar, value_of
 from bigdemog.arrays import Array
@@ -130,6 +131,7 @@ class StochasticGrowth(Result):
         return SimulatedGrowth(calculus, _simulate(calculus, steps, replicates, seed))
 
 
+@checked("population")
 def stochastic_growth(model: Model) -> StochasticGrowth:
     """The stochastic growth rate: its small-noise approximation, by population size, and by simulation."""
     calculus = checked_years(core_of(model))

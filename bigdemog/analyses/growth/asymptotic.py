@@ -7,21 +7,17 @@ from functools import partial
 from typing import Any, cast
 
 from bigdemog.analyses.growth.structure import dominant_period
-from bigdemog.analyses.machinery.absorbing_chain import NOTABLE_EVICTION, warn_of_eviction
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.differentiation import differentiate
 from bigdemog.analyses.machinery.directional import rate_of_change
 from bigdemog.analyses.machinery.jacobian import direction
 from bigdemog.analyses.machinery.record import Analysis, Picture, Request, always, profile, register
 from bigdemog.analyses.machinery.result import Result, calculus_of, fact, per_state, scalar, sensitivity_of
 from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
-from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError, unknown, warn
-from bigdemog.model.built.core import Core
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.readings import main_axis
-from bigdemog.operators.operator import Operator
-from bigdemog.solvers.eigenproblems.perron import Perron
 
 METHODS = ("auto", "arpack")
 _MOST_AXES = 4
@@ -109,29 +105,9 @@ def warn_of_structure(calculus: Calculus) -> None:
             f"λ = {found.value:.7g} is set by survival in the class of {where}, "
             f"which does not breed to renew itself. {breeding}."
         )
-    for offspring, who in ((False, "survivors"), (True, "offspring")):
-        if (evicted := core.evicted(offspring)) is not None:
-            lost, kernel = evicted * found.right, core.F if offspring else core.U
-            if not warn_of_eviction(
-                core,
-                lost / max(kernel.column_sums @ found.right + lost.sum(), 1e-300),
-                f"the stable population's {who}",
-            ):
-                _warn_of_lost_value(core, found, lost, kernel)
 
 
-def _warn_of_lost_value(core: Core, found: Perron, lost: Array, kernel: Operator) -> None:
-    """The few who are lost may be the most valuable. Each is taken to be worth about as much as the best who stay."""
-    v = found.left / found.left.max()
-    best = found.left.max() * divided(*(kernel.apply(v**power, transposed=True) for power in (9, 8)))
-    effect = lost * best / (found.value or 1)
-    if effect.sum() > NOTABLE_EVICTION and not found.defective:
-        warn(
-            f'those lost over the edge of a mesh with eviction="none" may lower λ by up to {100 * effect.sum():.1g}%, '
-            f'most from {core.space.state(effect.argmax())}. Widen the mesh, or use eviction="rescale".'
-        )
-
-
+@checked("population")
 def growth(model: Model, *, method: str = "auto") -> Growth:
     """The growth rate λ, the stable distribution and the reproductive value.
 

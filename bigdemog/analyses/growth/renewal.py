@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, always, bars, register
 from bigdemog.analyses.machinery.result import Result, Undefined, scalar, settled
 from bigdemog.analyses.machinery.start import Start
@@ -91,6 +92,7 @@ class Renewal(Result):
         return (to_come @ visits) / (to_come @ start)
 
 
+@checked("cohort")
 def renewal(model: Model, start: Any = None) -> Renewal:
     """The net reproductive rate R₀ and the generation times.
 
@@ -102,11 +104,7 @@ def renewal(model: Model, start: Any = None) -> Renewal:
     core = core_of(model)
     require_probabilities(core)
     calculus = Calculus(core)
-    result = settled(Renewal(calculus, Start(core.space, start)), "net_reproductive_rate")
-    if (evicted := core.evicted(offspring=False)) is not None and 0 < result.net_reproductive_rate < np.inf:
-        visits = calculus.next_generation()[1]
-        warn_of_eviction(core, evicted * visits / (core.F.column_sums @ visits) * result.net_reproductive_rate, "lives")
-    return result
+    return settled(Renewal(calculus, Start(core.space, start)), "net_reproductive_rate")
 
 
 register(

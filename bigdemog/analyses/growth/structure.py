@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, profile, register
 from bigdemog.analyses.machinery.result import Result, Undefined, fact, per_state, scalar, settled
+from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array, frozen
 from bigdemog.errors import warn
 from bigdemog.model.inputs import whole_number
@@ -18,7 +20,7 @@ from bigdemog.model.model import Model, core_of
 from bigdemog.operators import graph
 from bigdemog.operators.operator import Operator
 from bigdemog.solvers.eigenproblems.perron import Perron, perron
-from bigdemog.solvers.eigenproblems.spectrum import leading_eigenvalues
+from bigdemog.solvers.eigenproblems.spectrum import eigenvectors, leading_eigenvalues
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -82,6 +84,7 @@ class Structure(Result):
         )
 
 
+@checked("graph")
 def structure(model: Model) -> Structure:
     """The irreducible classes of a model, its period, and whether it is ergodic."""
     return Structure(Calculus(core_of(model, split=False)))
@@ -92,7 +95,6 @@ class Spectrum(Result):
 
     def __init__(self, calculus: Calculus, count: int) -> None:
         super().__init__(calculus, count)
-        calculus.without_derivative("the spectrum")
         self._count = min(count, calculus.space.size)
 
     def _leading(self, count: int) -> Array:
@@ -116,11 +118,27 @@ class Spectrum(Result):
         if not found.value:
             raise Undefined("λ is 0, so there is no damping ratio.")
         if found.multiplicity > 1 or dominant_period(self._calculus) > 1:
+            self._calculus.without_derivative("the damping ratio where it is 1")
             return 1.0
         moduli = np.abs(self._leading(2))
-        return found.value / moduli[1] if len(moduli) > 1 and moduli[1] > 1e-13 * found.value else np.inf
+        if not (len(moduli) > 1 and moduli[1] > 1e-13 * found.value):
+            raise Undefined("", np.inf)
+        return self._calculus.perron()[0] / (self._second_modulus() if self._calculus.differentiates else moduli[1])
+
+    def _second_modulus(self) -> Value:
+        """|λ₂| as Re(v₂′A w₂ |λ₂| / λ₂), which has its derivative since the vectors' changes drop out."""
+        calculus, (_, second, *others) = self._calculus, self._leading(min(4, self._calculus.space.size))
+        if len(others) > (is_pair := abs(second.imag) > 1e-7 * abs(second)) and abs(others[int(is_pair)]) > abs(
+            second
+        ) * (1 - 1e-7):
+            calculus.without_derivative("the damping ratio where several eigenvalues share the second modulus")
+        w, v = eigenvectors(calculus.core.A, second)
+        v = v * abs(second) / second
+        real, imaginary = (calculus.U(x) + calculus.F(x) for x in (w.real.copy(), w.imag.copy()))
+        return v.real @ real - v.imag @ imaginary
 
 
+@checked("population")
 def spectrum(model: Model, count: int = 3) -> Spectrum:
     """The `count` eigenvalues of largest modulus, and the damping ratio."""
     return settled(Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count")), "damping_ratio")
@@ -129,11 +147,17 @@ def spectrum(model: Model, count: int = 3) -> Spectrum:
 class QuasiStationary(Result):
     """The survivors of a cohort in the long run, from `quasi_stationary`."""
 
+    def __init__(self, calculus: Calculus, start: Start | None) -> None:
+        super().__init__(calculus, start)
+        self._start = start
+
     @cached_property
     def _pair(self) -> Perron:
         self._calculus.without_derivative("the quasi-stationary distribution")
-        core = self._calculus.core
-        return perron(core.resolvent, Operator(core.space.shape, []))
+        core, resolvent = self._calculus.core, self._calculus.core.resolvent
+        if self._start and not (met := graph.reached(core.U, self._start(self._calculus) > 0)).all():
+            resolvent = resolvent.leaving(met)
+        return perron(resolvent, Operator(core.space.shape, []))
 
     @scalar
     def survival(self) -> Value:
@@ -150,11 +174,22 @@ class QuasiStationary(Result):
         return self._pair.right
 
 
-def quasi_stationary(model: Model) -> QuasiStationary:
-    """The distribution that the living members of a cohort settle to, and their survival."""
+@checked("survivors")
+def quasi_stationary(model: Model, start: Any = None) -> QuasiStationary:
+    """The distribution that the living members of a cohort settle to, and their survival.
+
+    `start` is as for `longevity`, but the default is a cohort that has members in every state.
+    """
     core = core_of(model)
     require_probabilities(core)
-    result = QuasiStationary(Calculus(core))
+    calculus = Calculus(core)
+    result = QuasiStationary(calculus, None if start is None else Start(core.space, start))
+    if start is None and result.survival and (born := core.F.apply(np.ones(core.space.size)) > 0).any():
+        if not graph.reaching(core.U, result._pair.states)[born].any():
+            warn(
+                f"the survival {result.survival:.6g} is that of {core.space.state(result._pair.states.argmax())}, "
+                "which no newborn reaches. For a cohort of newborns, give `start`."
+            )
     if result.survival and result._pair.multiplicity > 1:
         warn("the quasi-stationary distribution is not unique: several classes keep their members equally well.")
     return result

@@ -14,12 +14,14 @@ from bigdemog.analyses.growth.asymptotic import warn_of_structure
 from bigdemog.analyses.growth.renewal import Renewal
 from bigdemog.analyses.growth.structure import dominant_period
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, Undefined, fact, scalar, value_of
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import plain
 
 _MOST_STEPS = 50_000
 _SETTLED = 1e-10
@@ -39,6 +41,14 @@ class Transients(Result):
         return self._calculus.perron()[1] if self._start is None else self._start(self._calculus)
 
     @cached_property
+    def _possible(self) -> Array:
+        """The states that a population can start in: all but those of environments that are never drawn."""
+        space, mask = self._calculus.space, np.ones(self._calculus.space.shape, bool)
+        for name, axis in space.environments.items():
+            mask &= space.along(name, (axis.stationary > 0) | (not axis.is_independent))
+        return np.asarray(mask.ravel() | (plain(self._n) > 0))
+
+    @cached_property
     def _course(self) -> tuple[Array, float, float]:
         """Total size at times 0, 1, … until it settles; and the least and the most for any start and time."""
         calculus = self._calculus
@@ -50,7 +60,7 @@ class Transients(Result):
         for step in range(1, _MOST_STEPS):
             grown = calculus.core.A.apply(grown, transposed=True) / rate
             sizes.append(float(grown @ self._n))
-            least, most = min(least, grown.min()), max(most, grown.max())
+            least, most = min(least, grown[self._possible].min()), max(most, grown[self._possible].max())
             if step % period == 0:
                 if (np.abs(grown - before) <= _SETTLED * (grown + 1e-3)).all():
                     break
@@ -114,7 +124,7 @@ class Transients(Result):
     @fact
     def reactivity_bounds(self) -> tuple[float, float]:
         """The least and the most `reactivity`."""
-        sums = self._calculus.core.A.column_sums / self._calculus.perron()[0]
+        sums = self._calculus.core.A.column_sums[self._possible] / self._calculus.perron()[0]
         return float(sums.min()), float(sums.max())
 
     @fact
@@ -125,7 +135,7 @@ class Transients(Result):
     @fact
     def inertia_bounds(self) -> tuple[float, float]:
         """The least and the most `inertia`."""
-        v = self._calculus.perron()[2]
+        v = self._calculus.perron()[2][self._possible]
         return float(v.min()), float(v.max())
 
 
@@ -134,6 +144,7 @@ def sizes_over_time(result: Transients) -> Array:
     return result._course[0]
 
 
+@checked("population")
 def transients(model: Model, start: Any = None) -> Transients:
     """Reactivity, amplification, attenuation, inertia, momentum and Keyfitz's distance, with bounds over all starts.
 

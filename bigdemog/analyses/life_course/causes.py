@@ -12,11 +12,13 @@ from bigdemog.arrays import divided
 from bigdemog.errors import InputError
 from bigdemog.model.built.core import ROUNDING_ERROR
 from bigdemog.model.inputs import brief
+from bigdemog.model.labels import names_of
 from bigdemog.model.states.quantities import Quantity
 
 
 def cause_shares(calculus: Calculus, causes: Any) -> dict[Any, Value]:
     """Shares that sum to 1 wherever anyone dies, from shares, hazards or probabilities."""
+    causes = causes.to_dict() if hasattr(causes, "index") and np.ndim(causes) == 1 and names_of(causes) else causes
     if not isinstance(causes, Mapping) or not causes:
         raise InputError(f"causes is {brief(causes)}. Give a dict from each cause to its share of the deaths.")
     weights = {name: calculus.quantity(Quantity(each, f"the cause {name}"), 0) for name, each in causes.items()}

@@ -18,8 +18,10 @@ from bigdemog.analyses.life_course.moments import NO_VARIANCE, Outcome, moment_m
 from bigdemog.analyses.life_course.rewards import OUTCOMES, as_step_reward
 from bigdemog.analyses.life_course.step_rewards import StepReward
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, Picture, Request, profile, register
-from bigdemog.analyses.machinery.result import Undefined, fact, per_group, scalar, series, settled
+from bigdemog.analyses.machinery.result import Undefined, fact, per_group, scalar, settled
+from bigdemog.analyses.machinery.series import series
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError
@@ -155,6 +157,7 @@ def grouping_axes(result: VarianceComponents) -> tuple[str, ...]:
     return result._over
 
 
+@checked("cohort")
 def variance_components(
     model: Model, outcome: Any, by: str | Sequence[str] | None = None, start: Any = None
 ) -> VarianceComponents:

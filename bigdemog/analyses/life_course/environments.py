@@ -10,6 +10,7 @@ from bigdemog.analyses.life_course.components import VarianceComponents
 from bigdemog.analyses.life_course.moments import outcome_name, over_lives
 from bigdemog.analyses.life_course.rewards import as_step_reward
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, calculus_of, fact, fields_of
 from bigdemog.analyses.machinery.start import Start
@@ -61,6 +62,7 @@ def compared_outcome(result: ByEnvironment) -> str:
     return outcome_name(result._cohort)
 
 
+@checked("cohort")
 def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironment:
     """The mean and variance of an outcome for each starting environment: cohort results, and period ones beside them.
 

@@ -6,25 +6,39 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.optimize import brentq
+from scipy.special import logsumexp
 
 from bigdemog.analyses.life_course.cohort import follow
 from bigdemog.analyses.life_course.longevity import OnePerStep
-from bigdemog.analyses.life_course.moments import LifetimeTotal, Moments, over_lives
+from bigdemog.analyses.life_course.moments import Moments
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, always, register
-from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, fact, scalar, series, settled
+from bigdemog.analyses.machinery.result import (
+    Result,
+    Undefined,
+    per_age,
+    scalar,
+    scalar_on_request,
+    settled,
+)
 from bigdemog.analyses.machinery.start import Start
-from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import number
-from bigdemog.model.model import Model
+from bigdemog.model.model import Model, core_of
+from bigdemog.tracing.traced import plain
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-    from xarray import DataArray
 
 COLUMNS = ("survivorship", "death_probability", "mortality", "fertility", "life_expectancy")
+
+
+def _information(p: Value) -> Value:
+    """−Σ p ln p."""
+    return -(p * np.log(np.where(p > 0, p, 1.0))).sum()
 
 
 class LifeTable(Result):
@@ -35,56 +49,73 @@ class LifeTable(Result):
         self._start, self._ages, self._until = start, ages, until
         self._moments = Moments(calculus, OnePerStep())
 
-    @cached_property
-    def _rows(self) -> Array:
-        """Survivorship, and the mean survival, fecundity and remaining life of the living, for as long as any live."""
-        calculus, moments = self._calculus, self._moments
-        calculus.without_derivative("a life table")
-        core, rows = calculus.core, []
-        means = np.stack([core.U.column_sums, core.F.column_sums, moments[1], moments.unbounded])
-        for alive, shares in follow(calculus, self._start(calculus), self._ages, self._until):
-            if not shares.any():
+    def _follow(self, ages: int | None, *by_state: Value) -> list[Value]:
+        """Survivorship, and the mean of each vector among the living, for as long as any live."""
+        rows = []
+        for alive, shares in follow(self._calculus, self._start(self._calculus), ages, self._until):
+            if not plain(shares).any():
                 break
-            s, b, remaining, unbounded = means @ shares
-            rows.append((alive, s, b, np.inf if unbounded else remaining))
-        return np.array(rows).T
+            rows.append((alive, *(each @ shares for each in by_state)))
+        return [np.stack(column) for column in zip(*rows, strict=True)]
 
-    def _column(self, name: str, values: Array) -> DataArray:
-        return series(values, name, age=np.arange(len(values)))
+    def _columns(self, ages: int | None) -> list[Value]:
+        """Survivorship, survival, fecundity, remaining life, and the share of the living who never die."""
+        calculus, moments, ones = self._calculus, self._moments, np.ones(self._calculus.space.size)
+        remaining = (ones * np.nan, ones) if self._why_no_lives else (moments[1], 1.0 * moments.unbounded)
+        return self._follow(ages, calculus.survival(), calculus.F(ones, True), *remaining)
 
-    @fact
-    def survivorship(self) -> DataArray:
+    @cached_property
+    def _why_no_lives(self) -> str:
+        """The first ages can be followed even if whole lives cannot."""
+        try:
+            self._calculus.absorbing_chain  # noqa: B018
+        except InputError as error:
+            if self._ages is None:
+                raise
+            return str(error)
+        return ""
+
+    @cached_property
+    def _rows(self) -> list[Value]:
+        return self._columns(self._ages)
+
+    @per_age
+    def survivorship(self) -> Value:
         """l(x), the share alive at each age; l(0) = 1."""
-        return self._column("survivorship", self._rows[0])
+        return self._rows[0]
 
-    @fact
-    def death_probability(self) -> DataArray:
+    @per_age
+    def death_probability(self) -> Value:
         """q(x), the chance that one alive at age x dies before the next."""
-        return self._column("death_probability", 1 - self._rows[1])
+        return 1 - self._rows[1]
 
-    @fact
-    def mortality(self) -> DataArray:
+    @per_age
+    def mortality(self) -> Value:
         """The hazard −ln(1 − q(x)), which is infinite at an age that none survive."""
         with np.errstate(divide="ignore"):
-            return self._column("mortality", -np.log(self._rows[1]))
+            return np.where(self._rows[1] > 0, -np.log(self._rows[1]), np.inf)
 
-    @fact
-    def fertility(self) -> DataArray:
+    @per_age
+    def fertility(self) -> Value:
         """m(x), the mean offspring of one alive at age x."""
-        return self._column("fertility", self._rows[2])
+        return self._rows[2]
 
-    @fact
-    def life_expectancy(self) -> DataArray:
+    @per_age
+    def life_expectancy(self) -> Value:
         """e(x), the steps still to be begun by one alive at age x, that one included."""
-        return self._column("life_expectancy", self._rows[3])
+        if self._why_no_lives:
+            raise Undefined(f"there is no life expectancy, since {self._why_no_lives}", self._rows[3])
+        if (unbounded := self._rows[4] > 0).any():
+            raise Undefined(self._moments.why_unbounded, np.where(unbounded, np.inf, self._rows[3]))
+        return self._rows[3]
 
     @cached_property
-    def _whole_life(self) -> Array:
+    def _whole_life(self) -> list[Value]:
         """The rows that entropy is summed over, however many are shown."""
-        if np.isinf(self._rows[3, 0]):
-            raise Undefined(f"there is no entropy, since {self._moments.why_unbounded}")
-        rows = self._rows if self._ages is None else LifeTable(self._calculus, self._start, None, self._until)._rows
-        if (left := rows[0, -1] * rows[1, -1]) > 1e-6:
+        if plain(self._rows[4])[0] > 0:
+            raise Undefined(f"there is no entropy, since {self._why_no_lives or self._moments.why_unbounded}")
+        rows = self._rows if self._ages is None else self._columns(None)
+        if (left := plain(rows[0])[-1] * plain(rows[1])[-1]) > 1e-6:
             self._warn_once(
                 f"the entropy leaves out the {left:.2g} of the cohort that outlives the table. Lower `until`."
             )
@@ -94,13 +125,30 @@ class LifeTable(Result):
     def entropy(self) -> Value:
         """Keyfitz's entropy −Σ l ln l / Σ l."""
         alive = self._whole_life[0]
-        return -xlogy(alive, alive).sum() / alive.sum()
+        return _information(alive) / alive.sum()
 
     @scalar
     def discrete_entropy(self) -> Value:
         """The life expectancy lost to deaths, Σ l q e / e(0), which is exactly 1 for constant mortality."""
-        alive, s, _, remaining = self._whole_life
+        alive, s, _, remaining, _ = self._whole_life
         return (alive * (1 - s)) @ remaining / remaining[0]
+
+    @scalar_on_request
+    def demetrius_entropy(self) -> Value:
+        """Demetrius's entropy −Σ p ln p, where p(x) = λ⁻ˣ⁻¹ l(x) m(x) sums to 1. It is 0 if all breed at one age."""
+        alive, s, fertility, *_ = self._whole_life
+        breeding = np.flatnonzero(plain(alive) * plain(fertility) > 0)
+        if not len(breeding):
+            raise Undefined("there is no entropy of reproduction, since the cohort has no offspring.")
+        logs, ages = np.log((alive * fertility)[breeding]), breeding + 1.0
+        reach = np.abs(plain(logs)).max() + np.log(len(ages)) + 1
+        r = brentq(lambda r: logsumexp(plain(logs) - r * ages), -reach, reach, xtol=1e-15)
+        # One Newton step on the Euler–Lotka equation carries the derivative of its root.
+        p = np.exp(logs - r * ages)
+        p = np.exp(logs - (r + (p.sum() - 1) / (plain(p) @ ages)) * ages)
+        if breeding[-1] == len(alive) - 1 and plain(s)[-1] > 0 and plain(p)[-1] > 1e-6:
+            self._warn_once("Demetrius's entropy leaves out parents that are older than the table. Lower `until`.")
+        return _information(p)
 
     def to_dataframe(self) -> DataFrame:
         """The table, with one row per age."""
@@ -109,8 +157,9 @@ class LifeTable(Result):
         return Dataset({name: getattr(self, name) for name in COLUMNS}).to_dataframe()
 
 
+@checked("cohort")
 def life_table(model: Model, start: Any = None, *, ages: int | None = None, until: float = 1e-12) -> LifeTable:
-    """Survivorship, mortality, fertility and life expectancy by age, and Keyfitz's entropy.
+    """Survivorship, mortality, fertility and life expectancy by age, and the entropies of Keyfitz and Demetrius.
 
     Parameters
     ----------
@@ -123,8 +172,10 @@ def life_table(model: Model, start: Any = None, *, ages: int | None = None, unti
     """
     if not 0 <= number(until, "until") < 1:
         raise InputError(f"until is {until}. Give a survivorship from 0 to below 1.")
-    life = over_lives(LifetimeTotal, model, OnePerStep(), start)
-    return settled(LifeTable(calculus_of(life), Start(calculus_of(life).space, start), ages, until), "_rows")
+    core = core_of(model)
+    require_probabilities(core)
+    result = settled(LifeTable(Calculus(core), Start(core.space, start), ages, until), "_rows")
+    return result if result._why_no_lives else settled(result, "life_expectancy")
 
 
 _CAPTIONS = {

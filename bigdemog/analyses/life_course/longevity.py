@@ -11,8 +11,10 @@ from bigdemog.analyses.life_course.cohort import follow
 from bigdemog.analyses.life_course.moments import LifetimeTotal, moment_meanings, over_lives
 from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, always, profile, register
-from bigdemog.analyses.machinery.result import per_state, series
+from bigdemog.analyses.machinery.result import per_state
+from bigdemog.analyses.machinery.series import series
 from bigdemog.model.model import Model
 
 if TYPE_CHECKING:
@@ -41,6 +43,7 @@ class Longevity(LifetimeTotal):
         return series(chances, "probability", longevity=np.arange(1, len(chances) + 1))
 
 
+@checked("survivors")
 def longevity(model: Model, start: Any = None) -> Longevity:
     """The length of life: its moments, for a cohort and by starting state, and its distribution.
 

@@ -15,9 +15,10 @@ import numpy as np
 
 from bigdemog.analyses.life_course.causes import cause_shares
 from bigdemog.analyses.life_course.step_rewards import StepReward
-from bigdemog.analyses.machinery.absorbing_chain import require_probabilities, warn_of_eviction
+from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
-from bigdemog.analyses.machinery.result import Result, Undefined, calculus_of, per_state, scalar, series, settled
+from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, settled
+from bigdemog.analyses.machinery.series import series
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array
 from bigdemog.model.model import Model, core_of
@@ -197,14 +198,11 @@ class LifetimeTotal(Outcome):
 
 
 def over_lives(kind: type[Kind], model: Model, step_reward: StepReward, start: Any, *more: Any) -> Kind:
-    """The result, with its mean and variance computed and with warnings of what distorts them."""
+    """The result, with its mean and variance computed."""
     core = core_of(model)
     given = Start(core.space, start)
     require_probabilities(core)
-    result = settled(kind(Calculus(core), step_reward, given, *more), "mean", "variance")
-    if (evicted := core.evicted(offspring=False)) is not None:
-        warn_of_eviction(core, evicted * calculus_of(result).N(result._start), "the cohort")
-    return result
+    return settled(kind(Calculus(core), step_reward, given, *more), "mean", "variance")
 
 
 def outcome_name(result: Outcome) -> str:

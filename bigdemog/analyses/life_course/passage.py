@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +12,13 @@ import numpy as np
 from bigdemog.analyses.life_course.moments import variance
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, if_it_breeds, register
 from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, settled
 from bigdemog.analyses.machinery.start import Start
 from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.differences import THRESHOLD
+from bigdemog.errors import InputError, quietly
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.sets import names_in, state_mask
 from bigdemog.operators import graph
@@ -39,12 +42,16 @@ class FirstPassage(Result):
         return graph.reaching(self._calculus.core.U, self._targets)
 
     @cached_property
-    def _N(self) -> Callable[[Value], Value]:
-        """N′ for the chain that stops on arrival, or once it can neither arrive nor die."""
-        solve = self._calculus.solver(
-            1.0 * ~(self._targets | (self._calculus.absorbing_chain.immortal & ~self._can_arrive))
-        )
-        return lambda b: solve(b, True)
+    def _solve(self) -> Callable[[Value, bool], Value]:
+        """With the chain that stops on arrival, or once it can neither arrive nor die."""
+        ended = ~self._can_arrive
+        # What becomes of those who have arrived does not matter, even if they would never die out.
+        with suppress(InputError), quietly():
+            ended = ended & self._calculus.absorbing_chain.immortal
+        return self._calculus.solver(1.0 * ~(self._targets | ended))
+
+    def _N(self, b: Value) -> Value:
+        return self._solve(b, True)
 
     @cached_property
     def _chance(self) -> Value:
@@ -78,6 +85,14 @@ class FirstPassage(Result):
         return variance(self._given_arrival(self._ages), self._given_arrival(2 * self._N(self._ages) - self._ages))
 
     @per_state
+    def state_on_arrival(self) -> Value:
+        """The shares of the states in which the cohort first arrives. They can serve as a `start`."""
+        arrivals = self._solve(self._start, False) * self._targets
+        if not self._start @ self._chance > 0:
+            raise Undefined(f"the cohort cannot {self._goal}, so it has no state on doing so.")
+        return arrivals / arrivals.sum()
+
+    @per_state
     def probability_by_state(self) -> Value:
         """The chance of arriving from each starting state."""
         return self._chance
@@ -100,11 +115,13 @@ def _passage(model: Model, targets: Array, start: Any, goal: str, names: Sequenc
     )
 
 
+@checked("survivors")
 def first_passage(model: Model, states: Any, start: Any = None) -> FirstPassage:
     """The chance of ever reaching a set of states, and the age of first doing so. Arguments are as for `visits`."""
     return _passage(model, state_mask(core_of(model).scope, states), start, "reach those states", names_in(states))
 
 
+@checked("survivors")
 def maturity(model: Model, start: Any = None) -> FirstPassage:
     """The chance and age of first reaching a state with any fecundity. `start` is as for `longevity`."""
     return _passage(model, core_of(model).F.column_sums > 0, start, "mature")

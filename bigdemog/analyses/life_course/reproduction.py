@@ -13,8 +13,9 @@ from bigdemog.analyses.life_course.moments import LifetimeTotal, moment_meanings
 from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward, Term
 from bigdemog.analyses.machinery.births import Brood, broods
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, always, profile, record_of, register
-from bigdemog.analyses.machinery.result import series
+from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array
 from bigdemog.errors import warn
 from bigdemog.model.inputs import whole_number
@@ -112,6 +113,7 @@ class LifetimeReproduction(LifetimeTotal):
         return series(chances, "probability", offspring=np.arange(len(chances)))
 
 
+@checked("cohort")
 def lifetime_reproduction(model: Model, start: Any = None) -> LifetimeReproduction:
     """The number of offspring over a life: its moments, for a cohort and by starting state, and its distribution.
 

@@ -14,11 +14,14 @@ from bigdemog.analyses.life_course.moments import LifetimeTotal, over_lives
 from bigdemog.analyses.life_course.reproduction import OffspringPerStep
 from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward, Term
 from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, register
 from bigdemog.errors import InputError, unknown
 from bigdemog.immutable import Immutable
-from bigdemog.model.built.projection import in_engine_order, sparse_matrix
-from bigdemog.model.inputs import brief
+from bigdemog.model.built.projection import in_engine_order, over_all_states, sparse_matrix
+from bigdemog.model.formulas.formula import as_formula, has_text
+from bigdemog.model.inputs import brief, is_labelled, own_copy
+from bigdemog.model.labels import carries_labels, labels_along, names_of
 from bigdemog.model.model import Model
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.model.states.sets import state_mask
@@ -63,14 +66,19 @@ class Reward(Immutable):
             raise InputError("a reward's moments have a gap. Give the first, then the second, then the third.")
         if (to is not None and on != "survival") or (causes is not None and on != "death"):
             raise InputError('`to` goes with on="survival", and `causes` with on="death". Set `on` to match.')
+        causes = dict(causes) if causes is not None and names_of(causes) and not is_labelled(causes) else causes
         self.on, self._to, self._causes = on, to, causes
         given = zip(_ORDINALS, (first, second, third), strict=True)
         self._moments = [self._parsed(each, f"the reward's {name} moment") for name, each in given if each is not None]
 
     def _parsed(self, moment: Any, name: str) -> Any:
         if self.on == "transition":
-            return sparse_matrix(moment, name)
-        if not isinstance(moment, Mapping):
+            if has_text(moment) and not isinstance(moment, str):
+                return own_copy(moment) if carries_labels(moment) else np.array(moment, object)
+            return own_copy(moment) if carries_labels(moment) else sparse_matrix(moment, name)
+        if self._causes is not None and set(names_of(moment) or ()) & set(self._causes) and np.ndim(moment) == 1:
+            moment = dict(zip(labels_along(moment, 0), np.asarray(moment), strict=True))
+        if not isinstance(moment, Mapping) or (self._causes is None and self.on != "death"):
             return Quantity(moment, name)
         for cause in moment:
             if cause not in (self._causes or ()):
@@ -84,7 +92,9 @@ class Reward(Immutable):
         """The moments in numbers, checked, with those of a fixed reward filled in."""
         space = calculus.space
         if self.on == "transition":
-            values = [in_engine_order(matrix, space, "a reward's matrix") for matrix in self._moments]
+            values = [
+                in_engine_order(_in_numbers(each, calculus), space, "a reward's matrix") for each in self._moments
+            ]
         else:
             given = [each.get(cause) if isinstance(each, dict) else each for each in self._moments]
             values = [0.0 if each is None else calculus.quantity(each) for each in given]
@@ -107,6 +117,9 @@ class Reward(Immutable):
         def moment(order: int) -> ByFate | None:
             if any(order > len(each) for each in values.values()):
                 return None
+            if self.on == "transition" and calculus.differentiates and any(map(has_text, self._moments)):
+                is_fixed = len(self._moments) == 1
+                return _by_destination(self._moments[0 if is_fixed else order - 1], order if is_fixed else 1, calculus)
             if self.on == "transition":
                 return ByFate([Term(1.0, matrix=values[None][order - 1])], 0.0)
             value = sum(share * values[cause][order - 1] for cause, share in shares.items())
@@ -115,6 +128,22 @@ class Reward(Immutable):
             return ByFate([], value) if self.on == "death" else ByFate([Term(value, arrival)], 0.0)
 
         return moment
+
+
+def _in_numbers(matrix: Any, calculus: Calculus) -> Any:
+    formula = as_formula(matrix)
+    return formula(calculus.core.scope.parameters) if formula else matrix
+
+
+def _by_destination(matrix: Any, power: int, calculus: Calculus) -> ByFate:
+    """A power of each entry of a matrix of expressions, with one term for each row, so that it has derivatives."""
+    space = calculus.space
+    cells: Any = over_all_states(matrix, space, "a reward's matrix")
+    cells = cells if sp.issparse(cells) else np.asarray(cells)
+    order = space.from_user(np.arange(space.size).reshape(space.user_shape)).ravel()
+    cells = (cells.toarray() if sp.issparse(cells) else cells)[np.ix_(order, order)]
+    rows = [np.stack([calculus.quantity(Quantity(cell, "a reward")) for cell in row]) for row in cells]
+    return ByFate([Term(row**power, unit) for row, unit in zip(rows, np.eye(space.size), strict=True)], 0.0)
 
 
 class Rewards(StepReward):
@@ -146,6 +175,7 @@ class LifetimeReward(LifetimeTotal):
     """A total over a life, from `lifetime_reward`."""
 
 
+@checked("survivors")
 def lifetime_reward(model: Model, reward: Reward | Sequence[Reward], start: Any = None) -> LifetimeReward:
     """The moments of a reward added up over a life, for a cohort and by starting state.
 

@@ -12,6 +12,7 @@ from bigdemog.analyses.life_course.moments import LifetimeTotal, over_lives
 from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.differentiation import differentiate
 from bigdemog.analyses.machinery.jacobian import Jacobian
 from bigdemog.analyses.machinery.record import Analysis, register
@@ -49,7 +50,9 @@ class FundamentalMatrix(StateOperator):
             def formula(calculus: Calculus) -> Any:
                 return space.to_user(calculus.N(numbers))
 
-        return cast(Jacobian, differentiate(self._calculus, formula, "N"))
+        return cast(
+            Jacobian, differentiate(self._calculus, formula, "N", axes=lambda shape: {} if x is None else space.axes)
+        )
 
     def variances(self) -> Array:
         """The dense matrix of the variances of those visits, (2 diag(N) − I) N − N∘N, if it fits in memory."""
@@ -60,6 +63,7 @@ class FundamentalMatrix(StateOperator):
         return np.asarray(np.maximum((2 * N.diagonal()[:, None] - 1 - N) * N, 0))
 
 
+@checked("survivors")
 def fundamental_matrix(model: Model) -> FundamentalMatrix:
     """N = (I − U)⁻¹ as an operator that solves when it is applied. `.toarray()` forms it, if it fits."""
     calculus = Calculus(core_of(model))
@@ -87,6 +91,7 @@ class Visits(LifetimeTotal):
     """The steps spent in a set of states, from `visits`."""
 
 
+@checked("survivors")
 def visits(model: Model, states: Any, start: Any = None) -> Visits:
     """The number of steps begun in a set of states over a life: its moments, for a cohort and by starting state.
 

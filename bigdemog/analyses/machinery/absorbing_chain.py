@@ -14,7 +14,6 @@ from bigdemog.solvers.solves.resolvent import Resolvent
 _NO_DEATH = 1e-12
 # Rounding spoils a share of about 1e-16 times the longest life expectancy.
 _LONG_LIFE, _TOO_LONG = 1e9, 1e13
-NOTABLE_EVICTION = 1e-3
 
 
 def require_probabilities(core: Core) -> None:
@@ -24,16 +23,6 @@ def require_probabilities(core: Core) -> None:
         raise InputError(f"this analysis needs probabilities, but {core.excess_survival()}")
     if excess > ROUNDING_ERROR:
         warn(core.excess_survival())
-
-
-def warn_of_eviction(core: Core, lost: Array, of_what: str) -> bool:
-    """Warn if the shares `lost` over the edge of a mesh, by state, add up to enough to matter."""
-    if notable := bool(lost.sum() > NOTABLE_EVICTION):
-        warn(
-            f'{100 * lost.sum():.3g}% of {of_what} are lost over the edge of a mesh with eviction="none", most from '
-            f'{core.space.state(lost.argmax())}, and count as dead. Widen the mesh, or use eviction="rescale".'
-        )
-    return notable
 
 
 def check_longest_life(core: Core, resolvent: Resolvent, ending: str) -> None:

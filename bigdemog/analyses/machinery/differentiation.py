@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from bigdemog.analyses.machinery.adjoint import Adjoint
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.jacobian import Jacobian
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
-from bigdemog.arrays import Array
+from bigdemog.analyses.machinery.series import series
+from bigdemog.arrays import Array, Shape
 from bigdemog.derivatives.gradient import Gradient
 from bigdemog.errors import quietly, warn
+from bigdemog.model.axes import Axis
 from bigdemog.tracing.traced import Traced, plain
 
 
@@ -22,9 +24,13 @@ def differentiate(
     formula: Callable[[Calculus], Value],
     name: str,
     proportional: bool = False,
-    label: Callable[[Array], Any] = np.asarray,
+    axes: Callable[[Shape], Mapping[str, Axis]] = lambda shape: {},
+    labelled: bool = False,
 ) -> Sensitivity | Jacobian:
-    """A `Sensitivity` if the formula gives a number, and a `Jacobian` if it gives an array."""
+    """A `Sensitivity` if the formula gives a number, and a `Jacobian` if it gives an array.
+
+    `axes` gives those of an array of some shape. With `labelled`, changes in the array come as a DataArray.
+    """
     core, adjoint = calculus.core, Adjoint(calculus.core, calculus.use_arpack)
     with quietly():
         value = formula(adjoint)
@@ -34,6 +40,11 @@ def differentiate(
             "to the rates of such states may not exist. Those for other states hold."
         )
     if np.ndim(value):
-        return Jacobian(core, value, name, proportional, label, adjoint.nonsmooth)
+        over = axes(np.shape(value))
+
+        def label(values: Array) -> Any:
+            return series(values, name, **{each: axis.labels for each, axis in over.items()}) if labelled else values
+
+        return Jacobian(core, value, name, proportional, label, over, adjoint.nonsmooth)
     sources = value.node.backward(np.ones(())) if isinstance(value, Traced) else []
     return Sensitivity(Gradient(core, sources, adjoint.nonsmooth), name, float(plain(value)), proportional)

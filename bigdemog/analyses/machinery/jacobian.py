@@ -19,10 +19,12 @@ from bigdemog.derivatives.gradient import Gradient, change_in
 from bigdemog.derivatives.kernels import Direction
 from bigdemog.errors import InputError, quietly
 from bigdemog.immutable import Immutable
+from bigdemog.model.axes import Axis
 from bigdemog.model.built.core import Core
-from bigdemog.model.built.projection import in_engine_order
+from bigdemog.model.built.projection import LabelledOperator, in_engine_order
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.labels import by_its_labels, carries_labels, in_model_order
 from bigdemog.tracing.traced import Traced, plain
 
 
@@ -35,6 +37,7 @@ def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
     parameters: dict[str, Array] = {}
     for text, change in given.items():
         name, index = (text, ()) if text in values else astuple(Element.parse(text, values))
+        change = by_its_labels(change, space.axes, f"the change in {text}")
         total, change = (
             parameters.setdefault(name, np.zeros(np.shape(values[name]))),
             finite_array(change, f"the change in {text}"),
@@ -43,7 +46,7 @@ def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
             raise InputError(f"the change in {text} has shape {change.shape}. Give {total[index].shape}.")
         total[index] += change
     by_state = {name: changes[name] for name in ("mortality", "fecundity") if changes[name] is not None}
-    vectors = {name: finite_array(space.vector(space.grid(each, name)), name) for name, each in by_state.items()}
+    vectors = {name: finite_array(space.vector(space.grid(each, name, 0)), name) for name, each in by_state.items()}
     matrices = {
         name: in_engine_order(changes[name], space, f"the change in {name}")
         for name in "UF"
@@ -52,12 +55,19 @@ def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
     return Direction(parameters, **vectors, **matrices)
 
 
-class _Block(LinearOperator):  # type: ignore[misc]
+class _Block(LabelledOperator):
     """The Jacobian for one kind of input, on flattened arrays."""
 
-    def __init__(self, shape: tuple[int, int], push: Callable[[Array], Any], pull: Callable[[Array], Any]) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        push: Callable[[Array], Any],
+        pull: Callable[[Array], Any],
+        rows: Mapping[str, Axis],
+        columns: Mapping[str, Axis] | None,
+    ) -> None:
         super().__init__(float, shape)
-        self._push, self._pull = push, pull
+        self._push, self._pull, self._row_axes, self._column_axes = push, pull, rows, columns
 
     def _matvec(self, x: Array) -> Array:
         return np.ravel(self._push(np.ravel(x)))
@@ -82,9 +92,10 @@ class Jacobian(Immutable):
         name: str,
         proportional: bool,
         label: Callable[[Array], Any],
+        axes: Mapping[str, Axis],
         nonsmooth: Mapping[str, str],
     ) -> None:
-        self._marked = nonsmooth
+        self._marked, self._axes = nonsmooth, axes
         self._core, self._name, self._proportional, self._label = core, name, proportional, label
         self._node, self._y = y.node if isinstance(y, Traced) else None, np.asarray(plain(y))
         # An entry of y that is 0 has no proportional change, and is given none.
@@ -103,8 +114,9 @@ class Jacobian(Immutable):
             {name: change * core.scope.parameters[name] for name, change in along.parameters.items()},
             times(along.mortality, lambda: hazards(core.U.column_sums)),
             times(along.fecundity, lambda: core.F.column_sums),
-            times(along.U, core.U.assemble),
-            times(along.F, core.F.assemble),
+            along.U,
+            along.F,
+            is_proportional=True,
         )
 
     def _forward(self, **changes: Any) -> Array:
@@ -131,14 +143,8 @@ class Jacobian(Immutable):
 
     def weighted(self, weights: Any) -> Sensitivity:
         """The sensitivity of the sum of y under some weights; for an elasticity, of the sum of ln y."""
-        labelled = self._label(self._y)
-        if hasattr(weights, "dims") and hasattr(labelled, "dims"):
-            try:
-                weights = (weights.reindex_like(labelled) + 0 * labelled).transpose(*labelled.dims)
-            except ValueError:
-                raise InputError(
-                    f"the weights do not match the dimensions {dict(labelled.sizes)}. Label them alike."
-                ) from None
+        if carries_labels(weights) and self._axes:
+            weights = np.broadcast_to(in_model_order(weights, self._axes, "the weights", absent=0), self._y.shape)
         given = finite_array(weights, "the weights")
         if given.size != self._y.size or (given.ndim > 1 and given.shape != self._y.shape):
             raise InputError(f"the weights have shape {given.shape}. Give one for each entry of {self._y.shape}.")
@@ -151,7 +157,10 @@ class Jacobian(Immutable):
         def pull(weights: Array) -> Array:
             return np.asarray(getattr(self.weighted(weights), name))
 
-        return _Block((self._y.size, prod(shape)), lambda x: self._forward(**{name: x.reshape(shape)}), pull)
+        columns = self._core.space.axes if shape == self._core.space.user_shape else None
+        return _Block(
+            (self._y.size, prod(shape)), lambda x: self._forward(**{name: x.reshape(shape)}), pull, self._axes, columns
+        )
 
     @cached_property
     def parameters(self) -> Mapping[str, LinearOperator]:
@@ -164,7 +173,11 @@ class Jacobian(Immutable):
                     return self.weighted(weights).parameters[name]
 
             return _Block(
-                (self._y.size, prod(shape)), lambda x: self._forward(parameters={name: x.reshape(shape)}), pull
+                (self._y.size, prod(shape)),
+                lambda x: self._forward(parameters={name: x.reshape(shape)}),
+                pull,
+                self._axes,
+                None,
             )
 
         return MappingProxyType(

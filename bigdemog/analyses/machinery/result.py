@@ -14,9 +14,11 @@ from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.differentiation import differentiate
 from bigdemog.analyses.machinery.jacobian import Jacobian
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
-from bigdemog.arrays import frozen
+from bigdemog.analyses.machinery.series import series
+from bigdemog.arrays import Shape
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
+from bigdemog.model.axes import Ages, Axis
 from bigdemog.parallel import one_blas_thread
 
 if TYPE_CHECKING:
@@ -42,7 +44,8 @@ class Field(Generic[T]):
         self.name, self.__doc__ = formula.__name__, formula.__doc__
         self.is_scalar = present is _as_float
         self.is_by_state = present in (_as_labelled, _as_grouped)
-        self.is_smooth = self.is_scalar or self.is_by_state
+        self.is_by_age = present is _as_by_age
+        self.is_smooth = self.is_scalar or self.is_by_state or self.is_by_age
 
     def axes(self, result: Result) -> tuple[str, ...]:
         """The dimensions of the value."""
@@ -88,15 +91,24 @@ def _as_grouped(result: Result, name: str, value: Value) -> DataArray:
     return result._calculus.space.labelled(value, name, result._over)
 
 
-def series(values: Any, name: str, /, **coordinates: Any) -> DataArray:
-    """A read-only DataArray over dimensions that are not the model's axes."""
-    from xarray import DataArray
+def _as_by_age(result: Result, name: str, value: Value) -> DataArray:
+    return series(value, name, age=np.arange(len(value)))
 
-    return DataArray(frozen(np.array(values, float)), coordinates, tuple(coordinates), name)
+
+def per_age(formula: Callable[[Any], Value]) -> Field[DataArray]:
+    """A field over the ages of a cohort, from 0."""
+    return Field(formula, _as_by_age)
 
 
 def scalar(formula: Callable[[Any], Value]) -> Field[float]:
     return Field(formula, _as_float)
+
+
+def scalar_on_request(formula: Callable[[Any], Value]) -> Field[float]:
+    """A number that summaries leave out."""
+    field = Field(formula, _as_float)
+    field.is_scalar = False
+    return field
 
 
 def per_state(formula: Callable[[Any], Value]) -> Field[DataArray]:
@@ -170,11 +182,15 @@ class Result(Displayed):
                 return value
             return space.to_user(value).reshape([axis.size for name, axis in space.axes.items() if name in over])
 
-        def label(values: Any) -> Any:
-            coordinates = {name: axis.labels for name, axis in space.axes.items() if name in (over or ())}
-            return series(values, field, **coordinates) if over else values
+        def axes(shape: Shape) -> dict[str, Axis]:
+            return (
+                {"age": Ages(shape[0])}
+                if by_age
+                else {name: x for name, x in space.axes.items() if name in (over or ())}
+            )
 
-        return differentiate(self._calculus, formula, field, proportional, label)
+        by_age = isinstance(member, Field) and member.is_by_age
+        return differentiate(self._calculus, formula, field, proportional, axes, bool(over or by_age))
 
     def sensitivity(self, field: str, /, *arguments: Any, **options: Any) -> Sensitivity | Jacobian:
         """The derivatives of a field with respect to every input: `parameters`, `mortality`, `fecundity`, `U`, `F`.

@@ -17,6 +17,9 @@ from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, unknown, warn
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.fluctuations import Element, covariance_matrix
+from bigdemog.model.inputs import NEXT
+from bigdemog.model.labels import names_of
+from bigdemog.model.moves.seasons import SeasonalMatrices
 from bigdemog.operators.product import Product
 
 if TYPE_CHECKING:
@@ -88,9 +91,23 @@ class Sensitivity(Displayed):
 
     @cached_property
     def F(self) -> EntryDerivatives:
-        """For every entry of F. With several kernels, a sensitivity is that of adding to the first."""
+        """For every entry of F. A sensitivity is that of adding to the first kernel, with a warning if that matters."""
         self._core.require_split()
-        return self._entries("F", self._core.reproduction, self._core.F)
+        found, probe = self._entries("F", self._core.reproduction, self._core.F), np.cos(np.arange(self._space.size))
+        if len(self._core.reproduction) > 1 and not self._proportional:
+            first, *others = (each @ probe for each in self.births)
+            if np.abs(np.array(others) - first).max() > 1e-9 * np.abs([first, *others]).max():
+                warn(
+                    f"the kernels of reproduction act differently on {self._name}, and .F is for adding to the first, "
+                    f"{self._core.reproduction[0].name}. See .births for each."
+                )
+        return found
+
+    @cached_property
+    def births(self) -> tuple[EntryDerivatives, ...]:
+        """For every entry of each kernel of reproduction, under its own offspring law: F and then C, for example."""
+        self._core.require_split()
+        return tuple(self._entries(each.name, [each], each.operator) for each in self._core.reproduction)
 
     @cached_property
     def A(self) -> EntryDerivatives:
@@ -98,7 +115,7 @@ class Sensitivity(Displayed):
         core = self._core
         if not (core.is_unsplit or self._proportional):
             probe = 1.5 + np.cos(np.arange(self._space.size))
-            through_U, through_F = self.U @ probe, self.F @ probe
+            through_U, through_F = self.U @ probe, np.array([each @ probe for each in self.births])
             if np.abs(through_U - through_F).max() > 1e-9 * np.abs(through_U).max():
                 raise InputError(f"the entries of U and of F act differently on {self._name}. Use .U and .F.")
         return self._entries(
@@ -124,36 +141,71 @@ class Sensitivity(Displayed):
         within = np.where(marginal > 0, divided(shares, marginal), shares.sum(place, keepdims=True))
         return space.labelled(self._scaled((within * derivative).sum(others, keepdims=True), marginal), "start", [axis])
 
-    def _matrices(self, kernel: Pathway | None, axis: str, by: Sequence[str], renormalise: bool) -> DataArray:
+    def _of_seasons(
+        self, kernel: Pathway, axis: str, by: Sequence[str], renormalise: bool, season: int | None
+    ) -> DataArray:
+        from xarray import DataArray, concat
+
+        steps = [step for step in kernel.steps if step.axis == axis]
+        seasons = [
+            (place, within, step)
+            for place, step in enumerate(steps)
+            for within in (range(len(step.rule.rules)) if isinstance(step.rule, SeasonalMatrices) else [None])
+        ]
+        if season is None and len(seasons) <= 1:
+            return self._matrices(kernel, axis, by, renormalise)
+        if season is None and len(seasons) == len(steps):
+            each = [self._matrices(kernel, axis, by, renormalise, place) for place in range(len(steps))]
+            return concat(each, DataArray(np.arange(len(steps)), dims="season"))
+        if season not in range(len(seasons)):
+            raise InputError(f"{len(seasons)} seasons move {axis}. Give `season`, from 0 to {len(seasons) - 1}.")
+        place, within, step = seasons[season or 0]
+        if within is None:
+            return self._matrices(kernel, axis, by, renormalise, place)
+        assert isinstance(step.rule, SeasonalMatrices)
+        found, matrix = step.rule.in_season(step.scope, axis, within, self._gradient.blocks(kernel, axis, by, place))
+        coordinates = {name: self._space.axes[name].labels for name in by}
+        return DataArray(self._of_matrices(found, matrix, renormalise), coordinates, (*by, axis + NEXT, axis))
+
+    def _of_matrices(self, found: Array, matrices: Array, renormalise: bool) -> Array:
+        if renormalise:
+            found = found - divided((matrices * found).sum(-2, keepdims=True), matrices.sum(-2, keepdims=True))
+        return frozen(self._scaled(found, matrices))
+
+    def _matrices(
+        self, kernel: Pathway | None, axis: str, by: Sequence[str], renormalise: bool, which: int | None = None
+    ) -> DataArray:
         from xarray import DataArray
 
-        space = self._space
-        if kernel and sum(step.axis == axis for step in kernel.steps) > 1:
-            raise InputError(f"the kernel moves {axis} in several seasons. Give their entries as parameters.")
-        found = self._gradient.blocks(kernel, axis, by)
+        space, found = self._space, self._gradient.blocks(kernel, axis, by, which)
         if renormalise or self._proportional:
-            steps = (kernel or self._core.environment_moves([axis])).steps
-            factors = [factor for step in steps if step.axis == axis for factor in step.built.factors]
+            steps = [step for step in (kernel or self._core.environment_moves([axis])).steps if step.axis == axis]
+            factors = [factor for step in steps[which or 0 :][:1] for factor in step.built.factors]
             if missing := {space.names[each] for factor in factors for each in factor.given} - set(by):
                 raise InputError(f"the matrix differs by {missing.pop()}. Add that axis to `by`.")
             shape = tuple(n if name in (axis, *by) else 1 for name, n in zip(space.names, space.shape, strict=True))
             units = (np.broadcast_to(space.along(axis, unit), shape) for unit in np.eye(space.axes[axis].size))
             kept = [space.index(name) for name in (*by, axis)]
             columns = [np.moveaxis(Product(shape, factors).apply(unit), kept, range(len(kept))) for unit in units]
-            matrices = np.stack(columns, axis=-1).reshape(found.shape)
-            if renormalise:
-                found = found - divided((matrices * found).sum(-2, keepdims=True), matrices.sum(-2, keepdims=True))
-            found = self._scaled(found, matrices)
+            found = self._of_matrices(found, np.stack(columns, axis=-1).reshape(found.shape), renormalise)
         coordinates = {name: space.axes[name].labels for name in by}
         coordinates |= dict.fromkeys((f"{axis}_next", axis), space.axes[axis].labels)
         return DataArray(frozen(found), coordinates, tuple(coordinates))
 
     def matrices(
-        self, kernel: str, axis: str, by: str | Sequence[str] = (), *, index: int = 0, renormalise: bool = False
+        self,
+        kernel: str,
+        axis: str,
+        by: str | Sequence[str] = (),
+        *,
+        index: int = 0,
+        renormalise: bool = False,
+        season: int | None = None,
     ) -> DataArray:
         """For the entries of one move: that along `axis` of the `index`-th "survival" or "reproduction" kernel.
 
         There is one matrix for each state of the axes `by`. With `renormalise`, each column keeps its sum.
+        If several seasons move the axis, they are a first dimension, unless `season` picks one, counting from 0.
         """
         kinds = {"survival": self._core.survival, "reproduction": self._core.reproduction}
         if kernel not in kinds:
@@ -163,7 +215,7 @@ class Sensitivity(Displayed):
         by = list(dict.fromkeys([by] if isinstance(by, str) else by))
         if axis in by:
             raise InputError(f"{axis} is the axis that moves. Leave it out of `by`.")
-        return self._matrices(kinds[kernel][index], axis, by, renormalise)
+        return self._of_seasons(kinds[kernel][index], axis, by, renormalise, season)
 
     @cached_property
     def groups(self) -> Mapping[str, DataArray]:
@@ -192,12 +244,8 @@ class Sensitivity(Displayed):
         `names` are those of its rows, such as "s0" or "s[2]". The default is a DataFrame's own, or else all parameters.
         """
         values, (found, nonsmooth) = self._core.scope.parameters, self._gradient.parameters
-        if hasattr(covariance, "loc"):
-            names = list(covariance.index if names is None else names)
-            for labels in covariance.axes:
-                for name in set(names) - set(labels):
-                    raise unknown("label of the covariance matrix,", name, labels)
-            covariance = covariance.loc[names, names] if covariance.ndim == 2 else covariance.loc[names]
+        if names is None:
+            names = names_of(covariance)
         used = elements(values, values) if names is None else [Element.parse(name, values) for name in names]
         if not used:
             raise InputError("there are no parameters to take a covariance of. Name the model's coefficients.")

@@ -7,18 +7,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bigdemog.errors import InputError, unknown
-from bigdemog.files.matrix_files import arrays_in
+from bigdemog.files.matrix_files import arrays_in, presented
 from bigdemog.files.models.distributions import distribution_from
 from bigdemog.files.models.document import Entry
 from bigdemog.files.models.dynamics import dynamics_from
+from bigdemog.files.r_files import Named
 from bigdemog.files.tables import as_path, chosen
 from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.environment import Environment
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import POPULATION, Formula
-from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.inputs import NEXT, brief, finite_array
 from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, changed_cells, changed_parameters
@@ -26,7 +29,6 @@ from bigdemog.model.moves.matrices import MatrixList, matrix_rule
 from bigdemog.model.moves.rule import MoveRule
 from bigdemog.model.offspring import Offspring
 from bigdemog.model.parts import Parts
-from bigdemog.model.user_density import NEXT
 
 FORMAT = 1
 MOST_DEFINITIONS = 200
@@ -116,18 +118,27 @@ class _Reader:
             raise InputError(f"{stated!r} is outside the model file's folder. Move it beside the model file, or below.")
         self.files.append(folder / stated)
         found = arrays_in(folder / stated, square=False)
-        return chosen(found, name.expect(str) if name else None, "arrays", "name =").values
+        array = chosen(found, name.expect(str) if name else None, "arrays", "name =")
+        return presented(array) if self._are_labels(array) else array.values
+
+    def _are_labels(self, array: Named) -> bool:
+        """Whether the names in a file are labels of an axis, and so must be matched."""
+        tables = (entry.value for entry in self._section("axes").values() if isinstance(entry.value, dict))
+        lists = (table["labels"] for table in tables if isinstance(table.get("labels"), list))
+        is_square = np.ndim(array.values) == 2 and len(set(array.values.shape)) == 1
+        return is_square and any(name in labels for labels in lists for name in array.stages or ())
 
     def _numbers(self, entry: Entry) -> Any:
         """As `_value`, with a file of one row or one column read as a list."""
         value = self._value(entry)
         if hasattr(value, "toarray"):
             value = value.toarray()
-        return value.ravel() if getattr(value, "ndim", 0) == 2 and 1 in value.shape else value
+        return np.ravel(value) if getattr(value, "ndim", 0) == 2 and 1 in value.shape else value
 
     def _parameter(self, entry: Entry) -> Any:
         with entry.blamed():
-            return finite_array(self._numbers(entry) if isinstance(entry.value, dict) else entry.value, "the value")
+            value = self._numbers(entry) if isinstance(entry.value, dict) else entry.value
+            return value if hasattr(value, "columns") else finite_array(value, "the value")
 
     def _axis(self, entry: Entry) -> Axis:
         def plain(required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:

@@ -20,13 +20,14 @@ from bigdemog.model.drivers import Driver, stated_law
 from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import Table, as_formula
-from bigdemog.model.inputs import brief, is_labelled, is_sparse_tensor
+from bigdemog.model.inputs import NEXT, brief, is_labelled, is_sparse_tensor
 from bigdemog.model.kernel import Kernel, Season, definition_of
+from bigdemog.model.labels import between_states, carries_labels
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, arguments_of, dynamic_core
 from bigdemog.model.moves.matrices import Matrix, MatrixFormula, MatrixList
 from bigdemog.model.offspring import Offspring, quantities_of
-from bigdemog.model.parts import Parts
+from bigdemog.model.parts import AxisView, Parts
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.model.user_density import Density
@@ -113,13 +114,15 @@ class Writer:
                 return self._expression(formula.function)
             if not isinstance(formula.function, Table):
                 raise _unwritable(formula)
+            if formula.function.has_labels:
+                raise _unwritable(formula)
             cells = np.zeros(formula.function.shape, object)
             for place, each in formula.function.entries():
                 cells[place] = self._value(each)
             return cells.tolist()
-        if is_labelled(value):
+        if carries_labels(value):
             space = dynamic_core(self._model, split=False).space
-            if not set(value.dims) <= set(space.axes):
+            if not set(getattr(value, "dims", ())) <= set(space.axes):
                 raise _unwritable(value)
             value = space.to_user(space.grid(value, "the array"))
         if is_sparse_tensor(value):
@@ -167,11 +170,20 @@ class Writer:
         if len(season.parts) > 1:
             raise InputError("a model file gives a kernel the parts of one axis only. Save the matrices as .npz.")
         ends = _stated(**dict(zip(("axis", "leaves", "enters"), season.parts[0], strict=True))) if season.parts else {}
-        moves = {axis: self._move(move) for axis, move in season.moves.items()}
+        moves = {axis: self._move(self._in_order(move, axis, season)) for axis, move in season.moves.items()}
         # Inline, since the order of moves matters and TOML puts plain keys before tables.
         return _stated(
             rate=self._value(season.rate), **ends, moves={axis: _inline(each) for axis, each in moves.items()}
         )
+
+    def _in_order(self, move: Any, axis: str, season: Season) -> Any:
+        """A file holds no labels, so a labelled matrix is put into the order of its axis."""
+        if not (isinstance(move, Matrix) and carries_labels(move.source) and np.ndim(move.source) <= 2):
+            return move
+        view = AxisView(self._model.axes[axis], None, *(season.parts[0][1:] if season.parts else ()))
+        if is_labelled(move.source) and not set(move.source.dims) <= {axis, axis + NEXT}:
+            return move
+        return Matrix(between_states(move.source, view.origin, view.destination, "the matrix"))
 
     def _move(self, move: Any) -> Any:
         if isinstance(move, Matrix | MatrixFormula):

@@ -70,11 +70,11 @@ def _stated_births(births: Any, records: Records) -> list[str]:
     return listed
 
 
-def build(records: Records, given: Mapping[str, object], births: Any) -> Model:
+def build(records: Records, given: Mapping[str, object], births: Any, eviction: str | None = None) -> Model:
     _check_kind(records)
     _check_kernels(records)
     about, indices = records["Metadata"][0], records["ParSetIndices"]
-    level, states = chosen_level(indices, given), States(records)
+    level, states = chosen_level(indices, given), States(records, eviction)
     vocabulary = Vocabulary(records, states, level)
     formulas: dict[str, Translation] = {}
     kernels: dict[str, Kernel] = {}

@@ -57,7 +57,9 @@ class Padrino:
                 rows.append((ipm_id, levels[name], target.number("target_value")))
         return DataFrame(rows, columns=["ipm_id", "level", "growth_rate"])
 
-    def model(self, ipm_id: str, /, *, births: Collection[str] | None = None, **level: int | str) -> Model:
+    def model(
+        self, ipm_id: str, /, *, births: Collection[str] | None = None, eviction: str | None = None, **level: int | str
+    ) -> Model:
         """A model, on its published mesh.
 
         Parameters
@@ -65,12 +67,14 @@ class Padrino:
         births
             The kernels that are reproduction; the others are survival. By default these are F and C, if the only
             other kernel is P. Any other model has only A, with a warning.
+        eviction
+            A rule for the meshes, as for `Mesh`, in place of the published one.
         **level
             For a model with parameter sets, the value of each, such as `yr=2013`. See `levels`.
         """
         records = self._records(ipm_id)
         with located(f"model {ipm_id}"):
-            return with_caveats(lambda: build(records, level, births))
+            return with_caveats(lambda: build(records, level, births, eviction))
 
 
 def read_padrino(folder: str | PathLike[str]) -> Padrino:

@@ -27,7 +27,7 @@ def _eviction(about: Record) -> str:
     return _EVICTIONS[about["evict_type"]]
 
 
-def _state(name: str, vector: Record, records: Records) -> Mesh | int:
+def _state(name: str, vector: Record, records: Records, eviction: str | None) -> Mesh | int:
     domains = [each for each in records["ContinuousDomains"] if each["state_variable"] == name]
     cells = vector.number("n_bins")
     if not domains and cells == 1:
@@ -43,7 +43,8 @@ def _state(name: str, vector: Record, records: Records) -> Mesh | int:
                 f"{rule.where}: the rule is {rule['integration_rule']!r} on {rule['n_meshpoints']} points. "
                 f"Give 'midpoint', and the {cells:g} points of {vector.where}."
             )
-    lower, upper, eviction = domains[0].number("lower"), domains[0].number("upper"), _eviction(records["Metadata"][0])
+    lower, upper = domains[0].number("lower"), domains[0].number("upper")
+    eviction = _eviction(records["Metadata"][0]) if eviction is None else eviction
     with located(domains[0].where):
         return Mesh(lower, upper, int(cells), eviction=eviction)
 
@@ -51,9 +52,9 @@ def _state(name: str, vector: Record, records: Records) -> Mesh | int:
 class States:
     """The one axis has the name of the first continuous state."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, eviction: str | None = None) -> None:
         vectors = {each["expression"].removeprefix("n_"): each for each in records["StateVectors"]}
-        self.parts = {name: _state(name, vector, records) for name, vector in vectors.items()}
+        self.parts = {name: _state(name, vector, records, eviction) for name, vector in vectors.items()}
         self.meshes = {name: each for name, each in self.parts.items() if isinstance(each, Mesh)}
         if not self.meshes:
             raise InputError("no state of StateVectors.txt has a row in ContinuousDomains.txt. Check their names.")

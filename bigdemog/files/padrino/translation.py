@@ -12,7 +12,7 @@ from bigdemog.files.padrino.trees import MOST_DEPTH, Call, Tree, names_in, repla
 from bigdemog.files.padrino.vectors import MAKERS
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.formulas.functions import BINARY, CONSTANTS, SPELLINGS, UNARY
-from bigdemog.model.user_density import NEXT
+from bigdemog.model.inputs import NEXT
 
 #: Stands for the cell width in a tree. No name in R can clash with it.
 WIDTH = "the cell width"

@@ -15,10 +15,11 @@ from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import estimate_bytes
 from bigdemog.model.fluctuations import Fluctuations, rates_in
 from bigdemog.model.kernel import Kernel, definition_of
-from bigdemog.model.moves.densities import TOO_WIDE
+from bigdemog.model.moves.densities import TOO_WIDE, mesh_of
 from bigdemog.model.offspring import Offspring, inheriting
 from bigdemog.model.states.quantities import Scope
 from bigdemog.operators.operator import Operator
+from bigdemog.operators.product import Product
 from bigdemog.solvers.solves.resolvent import Resolvent
 
 T = TypeVar("T")
@@ -131,11 +132,20 @@ class Core:
 
     def excess_survival(self) -> str:
         """The message for columns of U that sum to more than 1."""
-        s = self.U.column_sums
+        s, remedy = (
+            self.U.column_sums,
+            ("Check the rates, move clonal offspring to reproduction, or rescale: divide each such column by its sum."),
+        )
+        for step in (step for pathway in self.survival for step in pathway.steps if step.built.outside is not None):
+            sums = Operator(self.space.shape, [Product(self.space.shape, step.built.factors)]).column_grid
+            if step.axis and s.max() <= sums.max() * (1 + ROUNDING_ERROR):
+                remedy = (
+                    f'Under eviction="{mesh_of(step.scope, step.axis).eviction}" the nodes of {step.axis} give a density '
+                    f'a mass of up to {sums.max():.7g}. Use eviction="rescale", rule="cdf", or more cells.'
+                )
         return (
             f"survival exceeds 1 in {self.space.count(s > 1 + ROUNDING_ERROR)}, most in the column of U for "
-            f"{self.space.state(s.argmax())} ({s.max():.10g}). Check the rates, move clonal offspring to "
-            "reproduction, or rescale: divide each such column by its sum."
+            f"{self.space.state(s.argmax())} ({s.max():.10g}). {remedy}"
         )
 
     def evicted(self, offspring: bool, corrected: bool = False) -> Array | None:

@@ -57,10 +57,13 @@ class Pathway:
             for quantity in quantities_of(offspring).values() if offspring else ():
                 quantity(scope)
             pathway = cls(scope, list(steps_of(kernel, scope, offspring is not None)), name, offspring)
-        for step in pathway.steps:
-            for concern in step.built.concerns:
-                warn(f"{name}: the move of {step.axis}: {concern}")
+        pathway.warn_of_concerns()
         return pathway
+
+    def warn_of_concerns(self) -> None:
+        for step in self.steps:
+            for concern in step.built.concerns:
+                warn(f"{self.name}: the move of {step.axis}: {concern}")
 
     @cached_property
     def names(self) -> frozenset[str]:

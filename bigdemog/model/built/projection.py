@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from bigdemog import memory
 from bigdemog.arrays import Array, Sparse
 from bigdemog.display import Plotted
 from bigdemog.errors import InputError
-from bigdemog.model.inputs import brief, finite_array
+from bigdemog.model.axes import Axis
+from bigdemog.model.inputs import NEXT, brief, finite_array, is_labelled, real_array
+from bigdemog.model.labels import between_states, carries_labels, in_model_order
 from bigdemog.model.states.space import Space
 from bigdemog.operators.operator import Operator
 
@@ -20,12 +23,60 @@ if TYPE_CHECKING:
     from bigdemog.model.built.core import Core
 
 
-class StateOperator(LinearOperator, Plotted):  # type: ignore[misc]
+class LabelledOperator(LinearOperator):  # type: ignore[misc]
+    """An operator that puts a labelled vector into the order of its own states, which SciPy would not."""
+
+    #: The axes that its rows and its columns run over, where it has any.
+    _row_axes: Mapping[str, Axis] | None = None
+    _column_axes: Mapping[str, Axis] | None = None
+
+    @staticmethod
+    def _ordered(x: Any, axes: Mapping[str, Axis] | None) -> Any:
+        if not (axes and carries_labels(x)):
+            return x
+        if len(axes) == 1 and getattr(x, "ndim", 1) == 2:
+            table = x.to_pandas() if is_labelled(x) else x
+            return np.column_stack([LabelledOperator._ordered(column, axes) for _, column in table.items()])
+        grid = in_model_order(x, axes, "the vector", absent=0)
+        return np.broadcast_to(real_array(grid, "the vector"), [axis.size for axis in axes.values()]).ravel()
+
+    def dot(self, x: Any) -> Any:
+        return super().dot(self._ordered(x, self._column_axes))
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(self._ordered(x, self._column_axes))
+
+    def matmat(self, x: Any) -> Any:
+        return super().matmat(self._ordered(x, self._column_axes))
+
+    def rmatvec(self, x: Any) -> Any:
+        return super().rmatvec(self._ordered(x, self._row_axes))
+
+    def _adjoint(self) -> LinearOperator:
+        return _Transposed(self)
+
+    _transpose = _adjoint
+
+
+class _Transposed(LabelledOperator):
+    def __init__(self, operator: LabelledOperator) -> None:
+        super().__init__(float, operator.shape[::-1])
+        self._operator, self._row_axes, self._column_axes = operator, operator._column_axes, operator._row_axes
+
+    def _matvec(self, x: Array) -> Any:
+        return self._operator.rmatvec(x)
+
+    def _rmatvec(self, x: Array) -> Any:
+        return self._operator.matvec(x)
+
+
+class StateOperator(LabelledOperator, Plotted):
     """A linear map between states that is known by its action, and is written out only on request."""
 
     def __init__(self, core: Core, name: str) -> None:
         super().__init__(float, (core.space.size,) * 2)
         self.core, self.space, self.name = core, core.space, name
+        self._row_axes = self._column_axes = core.space.axes
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.shape[0]:,} × {self.shape[1]:,} operator on ({', '.join(self.space.axes)})>"
@@ -109,9 +160,26 @@ def sparse_matrix(given: Any, name: str) -> Sparse:
     return matrix
 
 
+def over_all_states(given: Any, space: Space, name: str) -> Any:
+    """A labelled matrix as a plain one over flattened states, in the user's order. Any other is returned as it is."""
+    if not carries_labels(given):
+        return given
+    if len(space.axes) == 1:
+        (axis,) = space.axes.values()
+        return between_states(given, axis, axis, name)
+    if not is_labelled(given) and not isinstance(given, Mapping) and given.shape == (space.size,) * 2:
+        if given.index.nlevels == 1 and all(list(each) == list(range(space.size)) for each in given.axes):
+            return given.to_numpy()
+    elif is_labelled(given) and not given.coords and not set(given.dims) & set(space.axes):
+        return given.data
+    grid = in_model_order(given, {each + NEXT: axis for each, axis in space.axes.items()} | space.axes, name)
+    memory.require(8.0 * space.size**2, f"{name} over all states", "Give a sparse matrix.")
+    return np.broadcast_to(grid, space.user_shape * 2).reshape(space.size, space.size)
+
+
 def in_engine_order(given: Any, space: Space, name: str) -> Sparse:
     """A user's matrix over all states, reordered."""
-    matrix = sparse_matrix(given, name)
+    matrix = sparse_matrix(over_all_states(given, space, name), name)
     if matrix.shape != (space.size, space.size):
         raise InputError(f"{name} has shape {matrix.shape}. Give it the shape of U, {(space.size,) * 2}.")
     order = space.from_user(np.arange(space.size).reshape(space.user_shape)).ravel()

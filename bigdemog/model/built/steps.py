@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from bigdemog.errors import InputError, located
 from bigdemog.model.kernel import Kernel, Season, definition_of
 from bigdemog.model.moves.matrices import Matrix, OwnChain
 from bigdemog.model.moves.rule import Built, MoveRule
+from bigdemog.model.moves.seasons import SeasonalMatrices, stated_shape
 from bigdemog.model.parts import AxisView, Parts
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.operators.factors import Scale
@@ -76,9 +77,29 @@ def _season_rules(season: Season, scope: Scope) -> Iterator[tuple[Rule, str | No
         }
 
 
+def _joined(seasons: Sequence[Season], scope: Scope) -> Iterator[Season]:
+    """The seasons, with each run that passes through stages of its own made one."""
+    waiting: list[Season] = []
+    for place, season in enumerate(seasons):
+        axis = next(iter(season.moves), "")
+        is_plain = len(season.moves) == 1 and not season.parts and axis in scope.space.axes
+        shape = stated_shape(season.moves[axis]) if is_plain else None
+        if waiting and not (shape and axis in waiting[0].moves):
+            raise InputError(
+                "a season follows one that leads to other stages. Give it one matrix, along the same axis."
+            )
+        if shape and shape[0] != scope.space.axes[axis].size and place < len(seasons) - 1:
+            waiting.append(season)
+        elif waiting:
+            run, waiting = [*waiting, season], []
+            yield Season(run[0].rate, {axis: SeasonalMatrices([x.moves[axis] for x in run], [x.rate for x in run[1:]])})
+        else:
+            yield season
+
+
 def rules_of(kernel: Kernel, scope: Scope) -> Iterator[tuple[Rule, str | None, Scope]]:
     """Each rate and move that the kernel states, with its axis and what it sees."""
-    for season in definition_of(kernel).seasons:
+    for season in _joined(definition_of(kernel).seasons, scope):
         yield from _season_rules(season, scope)
 
 

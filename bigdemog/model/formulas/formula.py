@@ -10,7 +10,8 @@ import numpy as np
 
 from bigdemog.errors import BigdemogError, InputError, unknown
 from bigdemog.model.formulas.expressions import Expression
-from bigdemog.model.inputs import brief, real_array
+from bigdemog.model.inputs import brief, is_labelled, is_sparse_tensor, real_array
+from bigdemog.model.labels import carries_labels
 
 #: The name by which a rate gets the current number of individuals.
 POPULATION = "population"
@@ -63,8 +64,11 @@ class Formula:
 class Table:
     """A nested list of numbers and expressions, as one formula whose value is an array."""
 
+    _labelled: Any = None
+
     def __init__(self, entries: Any) -> None:
-        cells = np.array(entries, dtype=object)
+        self._labelled = entries if carries_labels(entries) else None
+        cells = np.array(list(entries.values()) if isinstance(entries, Mapping) else entries, dtype=object)
         self._formulas = {
             place: Expression(cell) if isinstance(cell, str) else cell
             for place, cell in np.ndenumerate(cells)
@@ -98,13 +102,24 @@ class Table:
             if np.size(value) != 1:
                 raise InputError(f"the entry {cell!r} is an array. Pick one element of it, as in s[0].")
             table[place] = np.ravel(value)[0]
-        return table
+        if isinstance(self._labelled, Mapping):
+            return dict(zip(self._labelled, table, strict=True))
+        if is_labelled(self._labelled):
+            return self._labelled.copy(data=table)
+        return table if self._labelled is None else type(self._labelled)(table, *self._labelled.axes)
+
+    @property
+    def has_labels(self) -> bool:
+        return self._labelled is not None
 
 
-def has_text(value: object) -> bool:
+def has_text(value: Any) -> bool:
     """Whether a nested list holds an expression."""
-    if isinstance(value, list | tuple):
-        return any(map(has_text, value))
+    if isinstance(value, list | tuple | Mapping):
+        return any(map(has_text, value.values() if isinstance(value, Mapping) else value))
+    if (carries_labels(value) or isinstance(value, np.ndarray)) and not is_sparse_tensor(getattr(value, "data", None)):
+        cells = np.asarray(value)
+        return cells.dtype.kind in "OU" and has_text(cells.tolist())
     return isinstance(value, str | Expression)
 
 

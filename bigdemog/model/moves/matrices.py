@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,7 +15,8 @@ from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Axis
 from bigdemog.model.formulas.formula import Formula, as_formula
-from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
+from bigdemog.model.inputs import NEXT, brief, is_labelled, is_sparse_tensor, own_copy, real_array
+from bigdemog.model.labels import between_states, carries_labels, in_model_order
 from bigdemog.model.moves.rule import Built, Differenced, MoveRule, factors_of
 from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Scope
@@ -24,8 +25,8 @@ from bigdemog.operators.factors import Factor, Move
 
 
 def _own_copy(source: Any) -> Any:
-    if is_labelled(source) or is_sparse_tensor(source):
-        return source.copy()
+    if carries_labels(source) or is_sparse_tensor(source):
+        return own_copy(source)
     if sp.issparse(source):
         if source.dtype.kind == "c":
             raise InputError("the matrix is complex. Give real numbers.")
@@ -35,6 +36,7 @@ def _own_copy(source: Any) -> Any:
 
 def _block(matrix: Any, axis: Axis) -> Sparse:
     """One matrix over the whole axis, or one vector of destinations as a single column."""
+    matrix = between_states(matrix, view_of(axis).origin, view_of(axis).destination, "the matrix")
     if is_sparse_tensor(matrix) and matrix.ndim <= 2:
         matrix = matrix.tocsc() if matrix.ndim == 2 else matrix.todense()
     matrix, view = matrix if sp.issparse(matrix) else real_array(matrix, "the matrix"), view_of(axis)
@@ -116,16 +118,18 @@ class Matrix(MatrixRule):
         self.source = _own_copy(source)
 
     def __repr__(self) -> str:
-        return f"<matrix {self.source.shape}>"
+        return brief(self.source) if isinstance(self.source, Mapping) else f"<matrix {self.source.shape}>"
 
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         space, array = scope.space, self.source
         length = space.axes[axis].size
         if is_labelled(array):
-            destination = f"{axis}_next"
+            destination = axis + NEXT
             if destination not in array.dims:
                 raise InputError(f"the labelled matrix has no dimension {destination!r}. Name its destinations so.")
-            array = space.aligned(array, "the matrix", {destination: space.axes[axis]})
+            array = in_model_order(array, {destination: space.axes[axis], **space.axes}, "the matrix")
+        elif carries_labels(array):
+            return _block(array, space.axes[axis]), []
         if is_sparse_tensor(array) and array.fill_value != 0:
             raise InputError(f"the sparse array has the fill value {array.fill_value}. Use 0.")
         if array.ndim <= 2:
@@ -248,21 +252,25 @@ class OwnChain(MatrixRule):
 
 
 class Assembled(MoveRule):
-    """A joint move of all axes but the environments, from a matrix over all states in the engine's order."""
+    """A joint move of all axes but the `held` ones, from a matrix over all states in the engine's order."""
 
-    def __init__(self, matrix: Sparse) -> None:
+    #: Ages that it leaves to move by themselves, as it does all environments.
+    held: Collection[str] = ()
+
+    def __init__(self, matrix: Sparse, held: Collection[str] = ()) -> None:
         self.matrix = matrix
+        vars(self)["held"] = held
 
     @property
     def names(self) -> tuple[str, ...]:
         return ()
 
     def moved(self, scope: Scope, axis: str) -> list[str]:
-        return [name for name in scope.space.names if name not in scope.space.environments]
+        return [name for name in scope.space.names if name not in (*scope.space.environments, *self.held)]
 
     def build(self, scope: Scope, axis: str) -> Built:
         space = scope.space
-        given = {space.index(name): each.size for name, each in space.environments.items()}
+        given = {place: n for place, n in enumerate(space.shape) if space.names[place] not in self.moved(scope, axis)}
         moved = {space.index(name): (space.axes[name].size,) * 2 for name in self.moved(scope, axis)}
         order = np.arange(space.size).reshape(space.shape).transpose([*given, *moved]).ravel()
         return Built([Move(compressed_like(self.matrix[:, order][order, :]), moved, given)])

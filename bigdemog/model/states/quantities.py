@@ -14,7 +14,8 @@ from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Axis
 from bigdemog.model.formulas.formula import Formula, as_formula
-from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
+from bigdemog.model.inputs import brief, is_sparse_tensor, own_copy, real_array
+from bigdemog.model.labels import carries_labels
 from bigdemog.model.states.space import Space
 from bigdemog.tracing.traced import Traced
 
@@ -70,11 +71,15 @@ class Quantity:
         if self.formula:
             self.source = self.formula
         else:
-            self.source = source.copy() if is_labelled(source) or is_sparse_tensor(source) else real_array(source, name)
+            self.source = (
+                own_copy(source) if carries_labels(source) or is_sparse_tensor(source) else real_array(source, name)
+            )
 
     def __repr__(self) -> str:
         if self.formula:
             return repr(self.formula)
+        if isinstance(self.source, Mapping):
+            return brief(self.source)
         return f"<array {self.source.shape}>" if self.source.ndim else f"{float(self.source):g}"
 
     @property

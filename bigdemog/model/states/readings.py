@@ -11,20 +11,30 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.model.environment import Environment
 from bigdemog.model.inputs import brief, finite_array, is_labelled
+from bigdemog.model.labels import along_axis
 from bigdemog.model.parts import Parts, meshes
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
 
-def _check(axes: Mapping[str, Axis], array: Any, name: str) -> None:
+def _in_order(axes: Mapping[str, Axis], array: Any, name: str) -> DataArray:
     if not is_labelled(array) or array.sizes.get(name, axes[name].size) != axes[name].size:
         raise InputError(f"the array is {brief(array)}. Give a result of this model, over the whole of {name}.")
+    if name in array.dims:
+        from xarray import DataArray
+
+        along = {key: each for key, each in array.coords.items() if each.dims == (name,)}
+        array = array.isel(
+            {name: along_axis(DataArray(np.arange(axes[name].size), along, name), axes[name], "the array")}
+        )
+    ordered: DataArray = array
+    return ordered
 
 
 def density(axes: Mapping[str, Axis], counts: DataArray) -> DataArray:
     for name, part, mesh in meshes(axes).values():
-        _check(axes, counts, name)
+        counts = _in_order(axes, counts, name)
         if name in counts.dims:
             axis, widths = axes[name], np.ones(axes[name].size)
             widths[axis.span(part) if isinstance(axis, Parts) else slice(None)] = mesh.widths
@@ -41,7 +51,7 @@ def interpolate(axes: Mapping[str, Axis], array: DataArray, at: Mapping[str, Any
         if key not in known:
             raise unknown("mesh", key, known)
         (name, part, mesh), points = known[key], finite_array(given, key)
-        _check(axes, array, name)
+        array = _in_order(axes, array, name)
         if name not in array.dims or points.ndim > 1 or not ((points >= mesh.lower) & (points <= mesh.upper)).all():
             raise InputError(
                 f"{key} is {brief(given)}. Give values from {mesh.lower:g} to {mesh.upper:g}, for an array over {name}."

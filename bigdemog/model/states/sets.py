@@ -12,6 +12,7 @@ from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Axis
 from bigdemog.model.formulas.formula import as_formula
 from bigdemog.model.inputs import brief, number
+from bigdemog.model.labels import along_axis, carries_labels
 from bigdemog.model.parts import Parts
 from bigdemog.model.states.quantities import Quantity, Scope
 
@@ -36,6 +37,11 @@ def _along(axis: Axis, given: Any) -> Array:
         lower = -np.inf if given.start is None else number(given.start, "the start of the range")
         upper = np.inf if given.stop is None else number(given.stop, "the end of the range")
         return np.asarray((axis.labels >= lower) & (axis.labels <= upper))
+    if carries_labels(given) and not isinstance(given, Mapping) and np.asarray(given).dtype.kind == "b":
+        return np.asarray(along_axis(given, axis, "the mask", absent=0), bool)
+    if isinstance(given, Mapping):
+        return np.asarray(along_axis(given, axis, "the mask", absent=0), bool)
+    given = np.asarray(given).tolist() if carries_labels(given) else given
     labels = list(given) if isinstance(given, list | tuple | set | range) or np.ndim(given) else [given]
     if labels and all(isinstance(label, bool | np.bool_) for label in labels):
         if len(labels) != axis.size:

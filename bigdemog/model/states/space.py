@@ -18,7 +18,8 @@ from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, unknown
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.model.environment import Environment
-from bigdemog.model.inputs import is_labelled, is_sparse_tensor, real_array
+from bigdemog.model.inputs import is_sparse_tensor, real_array
+from bigdemog.model.labels import carries_labels, in_model_order
 from bigdemog.model.parts import AxisView, Parts
 
 if TYPE_CHECKING:
@@ -67,10 +68,10 @@ class Space:
     def from_user(self, array: Array) -> Array:
         return array.transpose(self._to_engine)
 
-    def grid(self, value: Any, name: str) -> Array:
-        """A number, a labelled array, or an array with one dimension per axis, as a grid."""
-        if is_labelled(value):
-            value = self.aligned(value, name)
+    def grid(self, value: Any, name: str, absent: float | None = None) -> Array:
+        """A number, a labelled value, or an array with one dimension per axis, as a grid."""
+        if carries_labels(value):
+            value = in_model_order(value, self.axes_seen_by(value), name, absent=absent)
         array = real_array(value.todense() if is_sparse_tensor(value) else value, name)
         if array.ndim == 0:
             return array.reshape((1,) * len(self.shape))
@@ -85,25 +86,13 @@ class Space:
             )
         return self.from_user(array)
 
-    def aligned(self, labelled: Any, name: str, extra: Mapping[str, Axis] | None = None) -> Any:
-        """The data of a DataArray, ordered by its labels, with the `extra` dimensions and then one per axis."""
-        axes = {**(extra or {}), **self.axes}
-        for dimension in labelled.dims:
-            if dimension not in axes:
-                raise unknown(f"dimension of {name},", dimension, axes)
-            axis = axes[dimension]
-            if labelled.sizes[dimension] != axis.size:
-                raise InputError(
-                    f"{name} has {labelled.sizes[dimension]} entries along {dimension}, which has {axis.size} states. "
-                    "Give one each."
-                )
-            if dimension in labelled.coords and not np.array_equal(labelled[dimension].values, axis.labels):
-                positions = [axis.position(label) for label in labelled[dimension].values.tolist()]
-                if len(set(positions)) != axis.size:
-                    raise InputError(f"the coordinates of {name} along {dimension} miss some states. Give each once.")
-                labelled = labelled.isel({dimension: np.argsort(positions)})
-        ordered = labelled.transpose(*(each for each in axes if each in labelled.dims))
-        return ordered.data.reshape(tuple(labelled.sizes.get(each, 1) for each in axes))
+    def axes_seen_by(self, value: Any) -> dict[str, Axis]:
+        """The axes. In a kernel that leaves one part, a value of that part's length runs along the part alone."""
+        lengths = (len(value),) if isinstance(value, Mapping) else value.shape
+        return {
+            name: axis.origin if isinstance(axis, AxisView) and axis.size not in lengths else axis
+            for name, axis in self.axes.items()
+        }
 
     def labelled(self, x: Array, name: str, over: Iterable[str] | None = None) -> DataArray:
         """A vector as a read-only DataArray; or a grid, as one over just the axes in `over`."""

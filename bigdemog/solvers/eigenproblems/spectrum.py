@@ -85,3 +85,26 @@ def leading_eigenvalues(A: Operator, labels: Array, root: Perron, count: int) ->
         f"the leading {count} eigenvalues were not found: they lie too close, or are too sensitive to rounding. "
         "Ask for fewer, or use fewer cells."
     )
+
+
+def eigenvectors(A: Operator, value: complex) -> tuple[Array, Array]:
+    """The right and the left vector of a simple eigenvalue among the leading ones, with left′right = 1."""
+
+    def nearest(transposed: bool) -> Array:
+        if A.size <= 3 * _DENSE:
+            matrix = A.assemble().toarray()
+            values, vectors = np.linalg.eig(matrix.T if transposed else matrix)
+        else:
+            operator = LinearOperator((A.size,) * 2, lambda x: A.apply(x, transposed), dtype=float)
+            try:
+                values, vectors = eigs(
+                    operator, 5, ncv=60, v0=np.random.default_rng(0).random(A.size), tol=1e-13, rng=0
+                )
+            except ArpackError:
+                values, vectors = np.zeros(1), np.zeros((A.size, 1))
+        if np.abs(values - value).min() > _AGREEMENT * abs(value):
+            raise ConvergenceError(f"the vectors of the eigenvalue {value:.6g} were not found. Use fewer cells.")
+        return np.asarray(vectors[:, np.abs(values - value).argmin()], complex)
+
+    right, left = nearest(False), nearest(True)
+    return right, left / (left @ right)

@@ -7,7 +7,6 @@ operators are Galerkin's, P′ U P.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import cache, reduce
 from typing import Any
@@ -20,7 +19,7 @@ from scipy.sparse.linalg import splu
 from bigdemog.arrays import Array, Sparse
 from bigdemog.caching import cached
 from bigdemog.compiled import compiled
-from bigdemog.errors import ConvergenceError, InputError
+from bigdemog.errors import ConvergenceError, InputError, ignoring_others
 from bigdemog.operators.columns import by_rows, compressed_like
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import ASSEMBLE, CALL, INDEXED, STREAM
@@ -217,8 +216,7 @@ def _by_pyamg(kind: str, operator: Operator, shift: float | None, transposed: bo
     system = (system.T if transposed else system).tocsr()
     system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_others():
             return getattr(pyamg, kind)(system, max_coarse=coarsest, coarse_solver="splu")
     except (ValueError, RuntimeError) as error:
         raise ConvergenceError('algebraic multigrid broke down. Try solver="lu".') from error

@@ -1,0 +1,120 @@
+"""What is wrong with a model's meshes is told by every analysis whose result it changes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
+
+from bigdemog.analyses.machinery.calculus import Calculus
+from bigdemog.analyses.machinery.start import Start, counts
+from bigdemog.arrays import Array, divided
+from bigdemog.errors import BigdemogError, pooled, quietly, warn
+from bigdemog.model.built.core import Core
+from bigdemog.model.model import Model, dynamic_core
+
+P = ParamSpec("P")
+R = TypeVar("R")
+#: The share of individuals that may be lost over the edge of a mesh without a warning.
+NOTABLE_EVICTION = 1e-3
+_STEPS_FOLLOWED = 50
+_REMEDY = 'Widen the mesh, or use eviction="rescale".'
+
+
+def checked(
+    follows: Literal["population", "cohort", "survivors", "graph"],
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a function of a model an analysis: it pools its warnings, and reports the faults of the model's meshes.
+
+    It `follows` a whole "population", a "cohort" with its offspring, only a cohort's "survivors", or only the "graph"
+    of the life cycle, which no such fault changes.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def analysis(*arguments: P.args, **options: P.kwargs) -> R:
+            with pooled():
+                result = function(*arguments, **options)
+                given = signature.bind(*arguments, **options).arguments
+                for model in (each for each in given.values() if isinstance(each, Model) and follows != "graph"):
+                    _check(dynamic_core(model, split=False), follows, given.get("start"), given.get("n0"))
+            return result
+
+        return analysis
+
+    return decorate
+
+
+def _check(core: Core, follows: str, start: Any, n0: Any) -> None:
+    by_newborns = follows == "population" or not (start is not None and Start(core.space, start).is_complete)
+    kinds = [False, True] if by_newborns or follows == "cohort" else [False]
+    for pathway in (*core.survival, *core.reproduction[: len(core.reproduction) * (True in kinds)]):
+        pathway.warn_of_concerns()
+    for offspring in kinds:
+        if (evicted := core.evicted(offspring)) is None or not evicted.any():
+            continue
+        found = []
+        with suppress(BigdemogError), quietly():
+            calculus = Calculus(core)
+            if follows != "population" and (follows == "cohort" or not offspring):
+                found.append(_from_cohort(calculus, evicted, offspring, Start(core.space, start)(calculus)))
+            if n0 is not None and (np.ndim(n0) or not np.isscalar(n0)):
+                found.append(_from_counts(core, evicted, offspring, core.space.vector(counts(core, n0))))
+            if by_newborns and not any(found) and not core.dynamics.totals:
+                found.append(_from_stable(calculus, evicted, offspring, follows == "population"))
+        for message in list(filter(None, found))[:1]:
+            warn(message)
+
+
+def _message(core: Core, lost: Array, of_what: str) -> str:
+    """What to say if the shares `lost`, by state, add up to enough to matter."""
+    if not lost.sum() > NOTABLE_EVICTION:
+        return ""
+    return (
+        f'{100 * lost.sum():.3g}% of {of_what} are lost over the edge of a mesh with eviction="none", most from '
+        f"{core.space.state(lost.argmax())}, and count as dead. {_REMEDY}"
+    )
+
+
+def _share_lost(core: Core, evicted: Array, offspring: bool, n: Array) -> Array:
+    lost = evicted * n
+    return np.asarray(lost / max((core.F if offspring else core.U).column_sums @ n + lost.sum(), 1e-300))
+
+
+def _from_cohort(calculus: Calculus, evicted: Array, offspring: bool, start: Array) -> str:
+    core, visits = calculus.core, calculus.N(start)
+    if offspring:
+        return _message(core, _share_lost(core, evicted, True, visits), "the cohort's offspring")
+    return _message(core, evicted * visits, "the cohort")
+
+
+def _from_counts(core: Core, evicted: Array, offspring: bool, n: Array) -> str:
+    for step in range(1, _STEPS_FOLLOWED + 1):
+        who = f"the {'offspring' if offspring else 'survivors'} of step {step}"
+        if message := _message(core, _share_lost(core, evicted, offspring, n), who):
+            return message
+        n = divided(n := core.A.apply(n), n.sum())
+    return ""
+
+
+def _from_stable(calculus: Calculus, evicted: Array, offspring: bool, by_value: bool) -> str:
+    core, found = calculus.core, calculus.structure
+    who = f"the stable population's {'offspring' if offspring else 'survivors'}"
+    if (message := _message(core, _share_lost(core, evicted, offspring, found.right), who)) or not by_value:
+        return message
+    # The few who are lost may be the most valuable. Each is taken to be worth about as much as the best who stay.
+    v, kernel = found.left / found.left.max(), core.F if offspring else core.U
+    best = found.left.max() * divided(*(kernel.apply(v**power, transposed=True) for power in (9, 8)))
+    effect = evicted * found.right * best / (found.value or 1)
+    if effect.sum() > NOTABLE_EVICTION and not found.defective:
+        return (
+            f'those lost over the edge of a mesh with eviction="none" may lower λ by up to {100 * effect.sum():.1g}%, '
+            f"most from {core.space.state(effect.argmax())}. {_REMEDY}"
+        )
+    return ""
