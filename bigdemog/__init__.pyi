@@ -66,11 +66,14 @@ from .model.regulation import Ceiling as Ceiling
 from .model.regulation import Vacancies as Vacancies
 from .model.user_density import Density as Density
 from .simulation.climate import climate_sensitivity as climate_sensitivity
+from .simulation.equilibria import equilibrium as equilibrium
+from .simulation.projecting import project as project
 from .simulation.simulation import simulate as simulate
-from .simulation.skeleton import equilibrium as equilibrium
-from .simulation.skeleton import project as project
 from .summary.reporting import report as report
 from .summary.scan import scan as scan
 
 __version__: str
 __all__: list[str]
+from .analyses.comparisons.ltre import stochastic_ltre as stochastic_ltre
+from .model.totals import Total as Total
+from .simulation.invading import invasion as invasion

@@ -5,10 +5,11 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _PATIENCE = 3.0
 
 
@@ -45,3 +46,18 @@ def waiting(what: str) -> Iterator[None]:
     finally:
         finished.set()
         thread.join()
+
+
+def shown(items: Iterable[T], total: int, unit: str) -> Iterator[T]:
+    """The items, with a bar once they have taken a few seconds."""
+    start, bar = time.monotonic(), None
+    try:
+        for done, item in enumerate(items, 1):
+            if bar is None and done < total and time.monotonic() - start > _PATIENCE:
+                bar = progress(total, done - 1, unit)
+            if bar is not None:
+                bar.update()
+            yield item
+    finally:
+        if bar is not None:
+            bar.close()

@@ -55,7 +55,9 @@ def offered() -> set[str]:
     found: set[str] = set()
     for name in bd.__all__:
         found.update(_arguments(name, thing := getattr(bd, name)))
-        kind = thing if inspect.isclass(thing) else thing.__globals__.get(thing.__annotations__["return"])
+        kind = (
+            thing if inspect.isclass(thing) else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"])
+        )
         if inspect.isclass(kind) and (kind is thing or kind is not bd.Model):
             found.update(_members(name if kind is thing else f"{name}()", kind))
     growth = bd.growth(whale := bd.example("right_whale"))

@@ -41,6 +41,7 @@ def _model_arguments(command: argparse.ArgumentParser) -> None:
     add("--F", metavar="FILE", help="the fertility matrix, if MODEL is the file of U")
     add("--C", metavar="FILE", help="the matrix of clonal reproduction")
     add("--matrix", metavar="NAME", help="which of the models in a file of matrices")
+    add("--years", nargs="?", const="", metavar="WEIGHTS", help="take the file's models as random years")
     add("--fertility", metavar="ENTRIES", help='which entries of A are births: first-row, or such as "1,6 2,*"')
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--cells", action="append", default=[], metavar="AXIS=N", help="change the cells of a mesh")
@@ -96,6 +97,8 @@ def _simulate_arguments(command: argparse.ArgumentParser) -> None:
     add("--no-demographic-noise", action="store_true", help="let counts follow their expectations")
     add("--no-environmental-noise", action="store_true", help="hold rates at their means")
     add("--summary", action="store_true", help="keep means, quantiles and extinctions, and no single replicates")
+    add("--keep", action="append", default=[], metavar="AXIS", help="keep counts along it, and the years drawn")
+    add("--replay", metavar="FILE", help="a table with a row for each step, and columns of drivers or environments")
     add("--output", "-o", metavar="FILE", help="a .csv or .nc file; an interrupted run with one can be resumed")
     _worker_arguments(command)
 

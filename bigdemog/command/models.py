@@ -43,13 +43,15 @@ def model_from(options: argparse.Namespace) -> tuple[Model, str]:
             raise unknown("file or gallery model", path, gallery.files())
         path = gallery.files()[path]
     changes = _assignments(options.set, "--set"), _assignments(options.cells, "--cells")
-    stated = options.F, options.C, options.matrix, options.fertility
+    stated = (options.F, options.C, options.matrix, options.fertility) + (f"years {options.years}",) * (
+        options.years is not None
+    )
     if Path(path).suffix.lower() in (*ENDINGS, ".xls", ".ods"):
         if any(changes):
             raise InputError("a matrix file has no parameters or meshes. Leave out --set and --cells.")
         model, files = matrix_model(options)
     elif any(stated):
-        raise InputError("--F, --C, --matrix and --fertility are for matrix files. Leave them out.")
+        raise InputError("--F, --C, --matrix, --years and --fertility are for matrix files. Leave them out.")
     else:
         model, files = read_model(Path(path), *changes)
     digest = hashlib.sha256(repr((changes, stated)).encode())

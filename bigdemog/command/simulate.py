@@ -18,6 +18,8 @@ from bigdemog.command.workers import workers_from
 from bigdemog.errors import InputError, unknown
 from bigdemog.files.checkpoints import Checkpoints
 from bigdemog.files.saving import save
+from bigdemog.files.tables import read_table
+from bigdemog.model.formulas.formula import TIME
 from bigdemog.model.model import Model, dynamic_core
 from bigdemog.parallel import spread
 from bigdemog.progress import progress
@@ -54,11 +56,24 @@ def _counts(model: Model, text: str) -> Any:
     return np.diff(running, prepend=0)
 
 
+def _series(model: Model, path: Path) -> dict[str, Any]:
+    """The columns of a table. One of times only puts the rows in order."""
+    table = read_table(path)
+    if TIME in table.columns and TIME not in model.axes:
+        table = table.sort_values(TIME, kind="stable").drop(columns=TIME)
+    return {
+        str(name): [label_from(model, str(name), str(x)) for x in column] if name in model.axes else column.to_numpy()
+        for name, column in table.items()
+    }
+
+
 def _settings(job: Job, fingerprint: str) -> dict[str, Any]:
     plain = {
         name: getattr(job, name) for name in ("steps", "replicates", "seed", "threshold", "environmental", "summary")
     }
     start = [job.state.tolist(), job.count.tolist(), job.first.round(12).tolist(), job.has_demographic_noise]
+    plain |= {} if job.kept is None else {"keep": list(job.kept)}
+    plain |= {"replay": {name: rows.tolist() for name, rows in job.given.items()}} if job.given else {}
     return {"version": [__version__, np.__version__], "model": fingerprint, "start": start, **plain}
 
 
@@ -75,7 +90,19 @@ def run(options: argparse.Namespace) -> int:
         environment = {name: label_from(model, name, label) for name, label in first.items()} or None
         noise = not options.no_demographic_noise, not options.no_environmental_noise
         sizes = options.steps, options.replicates, seed, options.threshold
-        job = prepared(Job.of(model, _counts(model, options.n0), *sizes, environment, *noise, options.summary))
+        replay = _series(model, Path(options.replay)) if options.replay else None
+        job = prepared(
+            Job.of(
+                model,
+                _counts(model, options.n0),
+                *sizes,
+                environment,
+                *noise,
+                options.summary,
+                options.keep or None,
+                replay,
+            )
+        )
         if store:
             store.begin(_settings(job, fingerprint))
         done = {batch for batch in job.batches if store and store.has(batch)}

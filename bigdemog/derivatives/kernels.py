@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from bigdemog import memory
 from bigdemog.arrays import Array, Sparse, divided
-from bigdemog.derivatives.steps import StepDerivatives
+from bigdemog.derivatives.steps import changed_steps
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
-from bigdemog.model.built.steps import Step
+from bigdemog.model.environment import Environment
 from bigdemog.operators.columns import compressed_like
 from bigdemog.operators.factors import Factor, Move
 from bigdemog.operators.operator import Operator
@@ -32,13 +32,8 @@ class Direction:
     F: Sparse | None = None
     #: If true, U and F are proportional changes, which apply to every kernel.
     is_proportional: bool = False
-
-
-def step_derivatives(core: Core, pathway: Pathway, step: Step) -> StepDerivatives | None:
-    """None for a step that names no parameter."""
-    if not pathway.scope.parameters.keys() & step.rule.names:
-        return None
-    return core.shared(("derivatives", step), lambda: StepDerivatives(step))
+    #: At an equilibrium, the change in its counts that follows.
+    counts: Array | None = None
 
 
 def needs_survival(core: Core, pathway: Pathway) -> bool:
@@ -65,11 +60,15 @@ def per_offspring(core: Core, pathway: Pathway) -> Operator:
     """The change in a pathway of births for a unit rise in each state's fecundity, with destinations held."""
     b = core.F.column_sums
     scaled = pathway.operator.leaving(divided(1.0 * (b > 0), b))
-    if b.all():
-        return scaled
+    return scaled if b.all() else scaled + first_offspring(core, pathway)
+
+
+def first_offspring(core: Core, pathway: Pathway) -> Operator:
+    """The part of that for states which have no offspring."""
+    b = core.F.column_sums
     moves = [_with_every_column(factor) for step in pathway.steps if step.axis for factor in step.built.factors]
     first = Operator(pathway.shape, [Product(pathway.shape, moves).tidied()])
-    return scaled + first.leaving(divided((b == 0) / len(core.reproduction), first.column_sums))
+    return first.leaving(divided((b == 0) / len(core.reproduction), first.column_sums))
 
 
 def _within_year(core: Core, pathway: Pathway, matrix: Sparse) -> Sparse:
@@ -83,12 +82,8 @@ def _within_year(core: Core, pathway: Pathway, matrix: Sparse) -> Sparse:
 
 def changes(core: Core, pathway: Pathway, direction: Direction, x: Array, transposed: bool) -> Iterator[Array]:
     """The terms of (the change in a pathway) x, or of its transpose times x, for a grid x."""
-    factors = [step.built.factors for step in pathway.steps]
-    for place, step in enumerate(pathway.steps):
-        derivatives = step_derivatives(core, pathway, step) if direction.parameters.keys() & step.rule.names else None
-        for term in derivatives.push(direction.parameters, x.ndim) if derivatives else ():
-            changed = [factor for group in (*factors[:place], term, *factors[place + 1 :]) for factor in group]
-            yield Product(pathway.shape, changed).apply(x, transposed)
+    for changed in changed_steps(pathway.steps, direction.parameters, x.ndim):
+        yield Product(pathway.shape, changed).apply(x, transposed)
     operators = []
     if direction.mortality is not None and needs_survival(core, pathway):
         operators.append(pathway.operator.leaving(-direction.mortality))
@@ -101,3 +96,9 @@ def changes(core: Core, pathway: Pathway, direction: Direction, x: Array, transp
             operators.append(Operator.of_matrix(_within_year(core, pathway, matrix)))
     for operator in operators:
         yield operator.apply(x.ravel(), transposed).reshape(x.shape)
+
+
+def stationary_change(environment: Environment, x: Array, transposed: bool) -> Array:
+    """From the change in a chain times its stationary mix, to the change in that mix; or the transpose."""
+    system = np.eye(environment.size) - environment.chain.toarray() + environment.stationary.reshape(-1, 1)
+    return np.reshape(np.linalg.lstsq(system.T if transposed else system, x.ravel())[0], x.shape)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -25,6 +25,10 @@ def elements(names: Iterable[str], parameters: Mapping[str, Any]) -> list[Elemen
     ]
 
 
+def typical_size(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values)))) or 1.0
+
+
 class QuantityDerivatives:
     """A quantity, linearised in the parameters: exactly if it can be traced, and otherwise by differences."""
 
@@ -35,7 +39,7 @@ class QuantityDerivatives:
         self.nonsmooth: dict[str, str] = {}
         try:
             grid, spots = self._trace(self._names, 0.0)
-            trusted = self._agrees(grid)
+            trusted = self._once("is traced", lambda: self._agrees(grid))
         except BigdemogError:
             trusted = False
         if not trusted:
@@ -44,8 +48,16 @@ class QuantityDerivatives:
         self._node = grid.node if isinstance(grid, Traced) else None
         involved = {node.source for traced, _ in spots for each in traced for node in each.node.ancestry()}
         for name in self._names:
-            if name in involved and (reason := self._why_nonsmooth(name)):
+            if name in involved and (reason := self._once(name, partial(self._why_nonsmooth, name))):
                 self.nonsmooth[name] = reason
+
+    def _once(self, what: str, check: Callable[[], Any]) -> Any:
+        """In a series of batches, the first is checked for all."""
+        if (known := self._scope.series) is None:
+            return check()
+        if (self._quantity, what) not in known:
+            known[self._quantity, what] = check()
+        return known[self._quantity, what]
 
     def _agrees(self, grid: Any) -> bool:
         """A function may take another branch for a traced value, or for one exact value. One difference shows it."""
@@ -87,9 +99,11 @@ class QuantityDerivatives:
     def _why_nonsmooth(self, name: str) -> str:
         """Whether the nearest switch of a comparison over states makes the quantity jump, or it is not smooth."""
 
+        is_drawn = self._scope.differs_by_slot(name) and name not in self._scope.totals
+
         def at(step: float) -> tuple[Array, list[Any]]:
             grid, spots = self._trace([name], step)
-            return np.asarray(plain(grid)), [result for _, result in spots if np.size(result) > 1]
+            return np.asarray(plain(grid)), [x for _, x in spots if np.size(x) > (x is None or not is_drawn)]
 
         choices, scale = at(0.0)[1], float(np.abs(self._scope.parameters[name]).max()) or 1.0
 
@@ -126,8 +140,21 @@ class QuantityDerivatives:
             moved = self._quantity.unchecked(scope.with_parameters({element.name: element.shifted(parameters, step)}))
             return np.broadcast_to(moved, grid.shape)
 
+        def all_shifted(name: str, step: float) -> Array:
+            moved = scope.with_parameters({name: parameters[name] + step * typical_size(parameters[name])})
+            return np.broadcast_to(self._quantity.unchecked(moved), grid.shape)
+
         edges = []
-        for element in elements(self._names, parameters):
+        for name in scope.varying.intersection(self._names):
+            # Each state sees only its own value, so one difference serves all.
+            try:
+                slope = derivative_of(partial(all_shifted, name), 1.0) / typical_size(parameters[name])
+            except NotDifferentiable as reason:
+                self.nonsmooth[name] = str(reason)
+                continue
+            term = scope.with_parameters({name: sources[name]}).grid_of(name) * slope
+            edges.append(Edge(term.node, np.asarray, np.asarray))
+        for element in elements([name for name in self._names if name not in scope.varying], parameters):
             try:
                 found = derivative_of(partial(shifted, element), np.asarray(parameters[element.name])[element.index])
             except NotDifferentiable as reason:
@@ -140,6 +167,7 @@ class QuantityDerivatives:
 
     def pull(self, gradient: Array) -> list[tuple[str, Array]]:
         """From a gradient with respect to the quantity, over any axes, to one for each parameter."""
+        gradient = gradient.sum(axis=-1) if gradient.ndim > len(self.shape) else gradient
         return self._node.backward(summed_to(gradient, self.shape)) if self._node else []
 
     def push(self, changes: Mapping[str, Any]) -> Array | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,10 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import NotDifferentiable, derivative_of
-from bigdemog.derivatives.quantities import QuantityDerivatives, elements
+from bigdemog.derivatives.drivers import moved, pull_drivers, step_along
+from bigdemog.derivatives.quantities import QuantityDerivatives, elements, typical_size
+from bigdemog.model.built.averaging import MeanOverYears
+from bigdemog.model.built.quadrature import batches
 from bigdemog.model.built.steps import Step
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.moves.densities import Distribution
@@ -48,12 +51,18 @@ class StepDerivatives:
         self._by_quantity: list[tuple[QuantityDerivatives, list[Factor]]] = []
         self._by_element: list[tuple[Element, list[Factor]]] = []
         self._parameters, rule, scope = step.scope.parameters, step.rule, step.scope
+        self._by_products: Callable[[Array], list[Array]] | None = None
         if isinstance(rule, Quantity):
             self._by_quantity.append((QuantityDerivatives(rule, scope), []))
             self.nonsmooth = self._by_quantity[0][0].nonsmooth
             return
         assert step.axis is not None
-        if isinstance(rule, Distribution):
+        if isinstance(rule, Distribution) and scope.series is not None and rule.has_products(scope, step.axis):
+            # A move that serves for one batch only is not worth the matrices of its derivatives.
+            self._by_products = partial(rule.pulled, scope, step.axis, step.built)
+            self._by_quantity = [(QuantityDerivatives(argument, scope), []) for argument in rule.arguments.values()]
+            self.nonsmooth = {name: why for each, _ in self._by_quantity for name, why in each.nonsmooth.items()}
+        elif isinstance(rule, Distribution):
             for argument, seeing, factors in rule.derivatives(scope, step.axis, step.built):
                 self._by_quantity.append((QuantityDerivatives(argument, seeing), factors))
                 self.nonsmooth |= self._by_quantity[-1][0].nonsmooth
@@ -65,7 +74,19 @@ class StepDerivatives:
         def shifted(element: Element, step: float) -> Any:
             return rule.blocks(scope.with_parameters({element.name: element.shifted(scope.parameters, step)}), axis)
 
-        for element in elements(rule.names, scope.parameters):
+        def all_shifted(name: str, step: float) -> Any:
+            value = scope.parameters[name]
+            return rule.blocks(scope.with_parameters({name: value + step * typical_size(value)}), axis)
+
+        for name in scope.varying.intersection(rule.names):
+            # Each block sees only its own value, so one difference serves all.
+            try:
+                matrix = derivative_of(partial(all_shifted, name), 1.0) / typical_size(scope.parameters[name])
+                own = QuantityDerivatives(Quantity(name, name), scope)
+                self._by_quantity.append((own, rule.factors(scope, axis, compressed_like(matrix))))
+            except NotDifferentiable as reason:
+                self.nonsmooth[name] = str(reason)
+        for element in elements([name for name in rule.names if name not in scope.varying], scope.parameters):
             try:
                 matrix = derivative_of(
                     partial(shifted, element), np.asarray(scope.parameters[element.name])[element.index]
@@ -76,8 +97,9 @@ class StepDerivatives:
 
     def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
         """Parts of the gradient of left′ · step · right, each for one parameter."""
-        for derivatives, factors in self._by_quantity:
-            yield from derivatives.pull(right * apply(factors, left, transposed=True))
+        ready = self._by_products(left) if self._by_products else None
+        for place, (derivatives, factors) in enumerate(self._by_quantity):
+            yield from derivatives.pull(right * (ready[place] if ready else apply(factors, left, transposed=True)))
         for element, factors in self._by_element:
             gradient = np.zeros(np.shape(self._parameters[element.name]))
             gradient[element.index] = np.sum(left * apply(factors, right))
@@ -91,3 +113,80 @@ class StepDerivatives:
         for element, factors in self._by_element:
             if element.name in changes and (amount := np.asarray(changes[element.name])[element.index]):
                 yield [Scale(np.full((1,) * ndim, amount)), *factors]
+
+
+class MeanDerivatives:
+    """The same for the mean of some steps over years. Each year is built again when it is needed."""
+
+    def __init__(self, step: Step) -> None:
+        assert isinstance(step.rule, MeanOverYears)
+        self._rule, self._scope, self._series = step.rule, step.scope, dict[Any, Any]()
+        self.nonsmooth: dict[str, str] = {}
+
+    def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
+        rule, drivers = self._rule, self._rule.draws.drivers
+        for batch in batches(rule.draws, rule.entries + 2 * left.size):
+            count = len(batch.weights)
+            steps = [x.in_slots(batch.values, count, nearby=batch.is_rare, series=self._series) for x in rule.steps]
+            outer, inner = left[..., None] * batch.weights, np.repeat(right[..., None], count, axis=-1)
+            found, reasons = pull_steps(steps, [(outer, inner)])
+            outcomes: Any = 0.0
+            if batch.draws.both_ways:
+                after = apply([factor for step in steps for factor in step.built.factors], inner)
+                outcomes = left.ravel() @ after.reshape(-1, count)
+            own = {name: found.pop(name).ravel() for name in drivers.each if name in found}
+            more, reasons_too = pull_drivers(batch.draws, self._scope.parameters, own, outcomes, reasons)
+            self.nonsmooth |= reasons | reasons_too
+            yield from (*found.items(), *more.items())
+
+    def push(self, changes: Mapping[str, Any], ndim: int) -> Iterator[list[Factor]]:
+        changes = {name: x for name, x in changes.items() if name in self._rule.names and np.any(x)}
+        step = step_along(self._scope.parameters, changes) if changes else 0.0
+        for multiple, weight in ((1, 8), (-1, -8), (2, -1), (-2, 1)) if changes else ():
+            nearby = self._scope.with_parameters(moved(self._scope.parameters, changes, multiple * step))
+            yield [Scale(np.full((1,) * ndim, weight / (12 * step))), *self._rule.build(nearby, "").factors]
+
+
+def step_derivatives(step: Step) -> StepDerivatives | MeanDerivatives | None:
+    """None for a step that names no parameter."""
+    if "derivatives" not in step.kept:
+        kind = MeanDerivatives if isinstance(step.rule, MeanOverYears) else StepDerivatives
+        is_fixed = kind is StepDerivatives and not step.scope.parameters.keys() & step.rule.names
+        step.kept["derivatives"] = None if is_fixed else kind(step)
+    found: StepDerivatives | MeanDerivatives | None = step.kept["derivatives"]
+    return found
+
+
+def pull_steps(
+    steps: Sequence[Step], pairs: Iterable[tuple[Array, Array]], only: Set[str] | None = None
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """The gradient of the sum of left′ · steps · right for each parameter, and the reason for each that has none.
+
+    With `only`, it is right for those parameters alone.
+    """
+    found, nonsmooth = dict[str, Array](), dict[str, str]()
+    derivatives = {
+        step: each
+        for step in steps
+        if (only is None or only & set(step.rule.names)) and (each := step_derivatives(step))
+    }
+    for left, right in pairs if derivatives else ():
+        for step, outer, inner in pull_back(steps, left, right, steps.index(next(iter(derivatives)))):
+            if step in derivatives:
+                accumulate(found, derivatives[step].pull(outer, inner))
+                nonsmooth |= derivatives[step].nonsmooth
+    return found, nonsmooth
+
+
+def changed_steps(steps: Sequence[Step], changes: Mapping[str, Any], ndim: int) -> Iterator[list[Factor]]:
+    """The terms of the change in some steps in turn, each as its factors."""
+    factors = [step.built.factors for step in steps]
+    for place, step in enumerate(steps):
+        derivatives = step_derivatives(step) if changes.keys() & step.rule.names else None
+        for term in derivatives.push(changes, ndim) if derivatives else ():
+            yield [factor for group in (*factors[:place], term, *factors[place + 1 :]) for factor in group]
+
+
+def accumulate(total: dict[Any, Any], parts: Iterable[tuple[Any, Any]]) -> None:
+    for name, part in parts:
+        total[name] = total[name] + part if name in total else part

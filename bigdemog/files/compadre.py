@@ -157,7 +157,8 @@ class Database:
         with located(f"model {row}"):
             if not parts and not is_usable(matrices["A"]) and is_usable(matrices.get("U")):
                 raise InputError(
-                    f'its births have a gap. For survival alone, use Model.from_matrices(database.matrices({row})["U"]).'
+                    "its births have a gap. For survival alone, use "
+                    f'Model.from_matrices(database.matrices({row})["U"]).'
                 )
             if not parts:
                 model = Model.from_projection(matrices["A"], **options)

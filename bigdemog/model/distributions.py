@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,17 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.model.inputs import brief, number
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.moves import coarse_grids, sampled_grids
-from bigdemog.model.moves.bands import Bell, Extent, LogBell
+from bigdemog.model.moves.bands import AT_NODES, Bell, Extent, LogBell
 from bigdemog.model.moves.coarse_grids import CoarseGrid
-from bigdemog.model.moves.densities import Distribution
-from bigdemog.model.states.quantities import Quantity
+from bigdemog.model.moves.densities import Distribution, mesh_of
+from bigdemog.model.moves.rule import Built
+from bigdemog.model.states.quantities import Quantity, Scope
+from bigdemog.operators.product import Product
 
 #: The mass that the tails of a density may lose when its band is cut.
 TOLERANCE = 1e-12
+# On fewer cells, the mean of a move over years is held as a plain band.
+_FINE_MESH = 300
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -44,6 +48,39 @@ class Normal(Bell, Distribution):
 
     def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
         return coarse_grids.for_normal(self, mesh, arguments, logarithmic=False)
+
+    def grid_for_all(self, scopes: Iterable[Scope], axis: str) -> CoarseGrid | None:
+        ends = []
+        for scope in scopes:
+            mesh, grids = mesh_of(scope, axis), [each(scope) for each in self.arguments.values()]
+            ends += [[grid.min() for grid in grids], [grid.max() for grid in grids]]
+        (low, narrow), (high, wide) = np.min(ends, axis=0), np.max(ends, axis=0)
+        if mesh.rule not in AT_NODES or mesh.size < _FINE_MESH:
+            return None
+        return self.coarse_grid(mesh, [np.array([low, low, high, high]), np.array([narrow, wide] * 2)])
+
+    def has_products(self, scope: Scope, axis: str) -> bool:
+        mesh = scope.space.axes[axis]
+        return isinstance(mesh, Mesh) and mesh.rule in AT_NODES and mesh.eviction in ("rescale", "none")
+
+    def pulled(self, scope: Scope, axis: str, built: Built, left: Array) -> list[Array]:
+        # The derivative of a column is the column times a polynomial in the new value.
+        mesh = mesh_of(scope, axis)
+        middle = (mesh.lower + mesh.upper) / 2
+        x, (mean, sd) = scope.grid_of(axis) - middle, (each(scope) for each in self.arguments.values())
+        mean, of_sd = mean - middle, bool(scope.parameters.keys() & self.arguments["sd"].names)
+
+        def moments(y: Array) -> list[Any]:
+            back = Product(y.shape, built.factors).apply
+            zeroth, first = back(y, True), back(x * y, True)
+            return [zeroth, first - mean * zeroth, of_sd and back(x * x * y, True) - mean * (2 * first - mean * zeroth)]
+
+        zeroth, first, second = moments(left)
+        usual = [0, 0, sd * sd]
+        if mesh.eviction == "rescale":
+            involved = built.factors[-1].as_move().involved
+            usual = moments(np.ones([n if each in involved else 1 for each, n in enumerate(left.shape)]))
+        return [(first - zeroth * usual[1]) / sd**2, (second - zeroth * usual[2]) / sd**3]
 
 
 class Family(Distribution):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.immutable import Immutable
 from bigdemog.model.fluctuations import covariance_matrix
-from bigdemog.model.formulas.formula import as_formula
+from bigdemog.model.formulas.formula import TIME, as_formula
 from bigdemog.model.inputs import brief, finite_array, number
 
 LINKS: dict[str | None, Callable[[Any], Any]] = {None: lambda x: x, "log": np.exp, "logit": special.expit}
@@ -40,8 +41,12 @@ FAMILIES: dict[str, Callable[[Array, Any, Any], Any]] = {
     "gamma": _gamma,
     "beta": _beta,
     "uniform": lambda z, mean, sd: mean + sd * np.sqrt(3) * special.erf(z / np.sqrt(2)),
-    "bernoulli": lambda z, mean, sd: np.heaviside(z + special.ndtri(mean), 0),
+    "bernoulli": lambda z, mean, sd: np.heaviside(z + np.clip(special.ndtri(mean), 1 - _SURE, _SURE - 1), 0),
 }
+
+
+# A normal score that no probability above 1e-300 lies beyond.
+_SURE = 38.0
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,17 @@ class Driver(Immutable):
     def names(self) -> set[str]:
         return {name for each in self._arguments if callable(each) for name in each.names}
 
+    def _outcomes(self) -> tuple[Array, Array] | None:
+        """For a law with few values: a normal score that gives each, and its chance, or 1 for a Bernoulli's."""
+        law = self.distribution
+        if isinstance(law, str) or hasattr(law, "pdf"):
+            return (np.array([-_SURE, _SURE]), np.ones(2)) if self.is_binary else None
+        if hasattr(law, "pmf"):
+            chances = law.pmf(np.arange(law.ppf(1e-13), min(law.isf(1e-13), law.ppf(1e-13) + 10_000) + 1))
+        else:
+            chances = np.unique(law, return_counts=True)[1] / np.size(law)
+        return special.ndtri(np.cumsum(chances) - chances / 2)[chances > 0], chances[chances > 0]
+
     def __repr__(self) -> str:
         link = f", link={self.link!r}" if self.link else ""
         return f"Driver({', '.join(map(brief, self._arguments))}, distribution={brief(self.distribution)}{link})"
@@ -163,12 +179,14 @@ class Drivers:
         self.each: dict[str, Driver] = dict(drivers)
         self._parameters = parameters
         self.random = [name for name, driver in drivers.items() if driver.is_random]
-        self._root = self._correlation_root(correlations) if correlations else None
+        #: The correlations of the random drivers' normal scores.
+        self.correlation = self._correlation(correlations) if correlations else np.eye(len(self.random))
+        self._root = root_of(self.correlation) if correlations else None
         #: What rates see when every driver is at its mean.
         self.at_mean = {name: float(value) for name, value in self.values(None).items()}
         self.values(np.zeros((len(self.random), 1)))
 
-    def _correlation_root(self, correlations: Any) -> Array:
+    def _correlation(self, correlations: Any) -> Array:
         if not isinstance(correlations, Mapping) or not all(
             isinstance(key, tuple) and len(key) == 2 for key in correlations
         ):
@@ -184,39 +202,99 @@ class Drivers:
                 )
             i, j = map(self.random.index, pair)
             matrix[i, j] = matrix[j, i] = value
-        # A Cholesky factor is unique, where eigenvectors may differ between machines.
-        root = np.linalg.cholesky(covariance_matrix(matrix, self.random) + 2e-8 * np.eye(len(matrix)))
-        return np.asarray(root / np.sqrt(1 + 2e-8))
+        return covariance_matrix(matrix, self.random)
+
+    def upstream(self, names: Iterable[str]) -> set[str]:
+        """The drivers among `names`, and all the drivers and parameters that those depend on."""
+        found = self.each.keys() & set(names)
+        for name, driver in reversed(self.each.items()):
+            found |= driver.names if name in found else set()
+        return found
+
+    def outcomes(self, name: str) -> tuple[Array, Array] | None:
+        return self.each[name]._outcomes()
+
+    def law(self, name: str) -> tuple[float, float]:
+        """The mean and sd on the link scale, when the drivers before it are at their means."""
+        known = {**self._parameters, **self.at_mean}
+        mean, sd = (float(each(known) if callable(each) else each) for each in self.each[name]._arguments)
+        return mean, sqrt(abs(mean * (1 - mean))) if self.each[name].is_binary else sd
+
+    def correlated(self, scores: Array | None) -> Array | None:
+        return scores if scores is None or self._root is None else self._root @ scores
 
     def on_link_scale(
         self, scores: Array | None, perturbations: Mapping[str, Perturbation] | None = None
     ) -> dict[str, Any]:
-        return self._evaluate(scores, perturbations or {})[0]
+        return self._evaluate(self.correlated(scores), perturbations or {}, {}, {})[0]
 
-    def values(self, scores: Array | None, perturbations: Mapping[str, Perturbation] | None = None) -> dict[str, Any]:
-        """Each driver's value, from independent normal scores with one row for each random driver."""
-        return self._evaluate(scores, perturbations or {})[1]
+    def values(
+        self,
+        scores: Array | None,
+        perturbations: Mapping[str, Perturbation] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        given: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """Each driver's value, from independent normal scores with one row for each random driver.
+
+        `parameters` replace the model's, and the drivers that are `given` are not drawn.
+        """
+        return self._evaluate(self.correlated(scores), perturbations or {}, parameters or {}, given or {})[1]
 
     def _evaluate(
-        self, scores: Array | None, perturbations: Mapping[str, Perturbation]
+        self,
+        scores: Array | None,
+        perturbations: Mapping[str, Perturbation],
+        parameters: Mapping[str, Any],
+        given: Mapping[str, Any],
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        if scores is not None and self._root is not None:
-            scores = self._root @ scores
-        rows, known, drawn = (
-            {} if scores is None else dict(zip(self.random, scores, strict=True)),
-            dict(self._parameters),
-            {},
-        )
+        rows = {} if scores is None else dict(zip(self.random, scores, strict=True))
+        known, drawn = {**self._parameters, **parameters, **given}, {}
+        most = max([int(scores is not None), *map(np.ndim, given.values()), np.ndim(parameters.get(TIME, 0))])
         with np.errstate(all="ignore"):
-            for name, driver in self.each.items():
+            for name in (name for name in self.each if name not in given):
+                driver = self.each[name]
                 with located(f"the driver {name}"):
                     drawn[name] = driver._on_link_scale(rows.get(name), known, perturbations.get(name, _UNPERTURBED))
                     known[name] = LINKS[driver.link](drawn[name])
-                    if not np.isfinite(known[name]).all() or getattr(known[name], "ndim", 0) > (scores is not None):
+                    if not np.isfinite(known[name]).all() or getattr(known[name], "ndim", 0) > most:
                         raise InputError(
                             "it is not one finite number. Check that its mean and sd suit its distribution."
                         )
         return drawn, {name: known[name] for name in self.each}
+
+
+def root_of(correlation: Array) -> Array:
+    # A Cholesky factor is unique, where eigenvectors may differ between machines.
+    return np.asarray(np.linalg.cholesky(correlation + 2e-8 * np.eye(len(correlation))) / np.sqrt(1 + 2e-8))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Some years of a model's drivers, as correlated normal scores with one column a year; None for the mean year."""
+
+    drivers: Drivers
+    scores: Array | None
+    #: For a rule of quadrature: the weights, less the chances of the Bernoulli drivers that it has both values of.
+    shares: Any = 1.0
+    both_ways: tuple[str, ...] = ()
+
+    def part(self, chosen: Any) -> Draws:
+        assert self.scores is not None
+        return replace(self, scores=self.scores[:, chosen], shares=self.shares[chosen])
+
+    def evaluated(
+        self, parameters: Mapping[str, Any] | None = None, perturbations: Mapping[str, Perturbation] | None = None
+    ) -> tuple[dict[str, Any], Any]:
+        """The drivers' values, and the weight of each year."""
+        drivers, weights, changes = self.drivers, self.shares, perturbations or {}
+        values = drivers._evaluate(self.scores, changes, parameters or {}, {})[1]
+        for name in self.both_ways:
+            known = {**drivers._parameters, **(parameters or {}), **values}
+            chance = drivers.each[name]._on_link_scale(None, known, changes.get(name, _UNPERTURBED))
+            assert self.scores is not None
+            weights = weights * np.where(self.scores[drivers.random.index(name)] > 0, chance, 1 - chance)
+        return values, weights
 
 
 _UNPERTURBED = Perturbation()

@@ -34,7 +34,8 @@ def _by_name(given: Any, names: Sequence[Any]) -> Any:
     given = given.set_axis(given.index.to_flat_index())
     given = given if given.ndim == 1 else given.set_axis(given.columns.to_flat_index(), axis=1)
     if all(set(axis.labels) <= set(map(str, each)) for each in given.axes):
-        given = given.iloc[tuple([str(label) in axis.labels for label in each] for each in given.axes)]
+        for dimension, labels in enumerate(given.axes):
+            given = given.take(np.flatnonzero([str(label) in axis.labels for label in labels]), axis=dimension)
     return between_states(given, axis, axis, what)
 
 

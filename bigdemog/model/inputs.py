@@ -66,7 +66,7 @@ def finite_array(value: Any, name: str) -> Array:
 
 def is_labelled(value: object) -> bool:
     """Whether `value` is an xarray.DataArray, without importing xarray."""
-    return type(value).__module__.startswith("xarray.") and hasattr(value, "dims")
+    return type(value).__module__.split(".")[0] == "xarray" and hasattr(value, "dims")
 
 
 def is_sparse_tensor(value: object) -> bool:

@@ -30,7 +30,7 @@ class LabelledAxis(Protocol):
     def name_of(self, index: int) -> str: ...
 
 
-class _Level(NamedTuple):
+class _Labels(NamedTuple):
     """One label for each entry along a dimension of the data. A MultiIndex has several such levels."""
 
     name: Any
@@ -39,18 +39,18 @@ class _Level(NamedTuple):
 
 
 def _is_pandas(value: object) -> bool:
-    return type(value).__module__.startswith("pandas.") and hasattr(value, "index") and hasattr(value, "axes")
+    return type(value).__module__.split(".")[0] == "pandas" and hasattr(value, "index") and hasattr(value, "axes")
 
 
 def carries_labels(value: object) -> bool:
     return isinstance(value, Mapping) or is_labelled(value) or _is_pandas(value)
 
 
-def _levels(index: Any, dimension: int) -> list[_Level]:
-    return [_Level(name, index.get_level_values(i).tolist(), dimension) for i, name in enumerate(index.names)]
+def _levels(index: Any, dimension: int) -> list[_Labels]:
+    return [_Labels(name, index.get_level_values(i).tolist(), dimension) for i, name in enumerate(index.names)]
 
 
-def _taken_apart(value: Any, name: str) -> tuple[Any, list[_Level]]:
+def _taken_apart(value: Any, name: str) -> tuple[Any, list[_Labels]]:
     """The data, and the labels along its dimensions. A dimension of a DataArray may have none."""
     if is_labelled(value):
         levels = []
@@ -59,13 +59,13 @@ def _taken_apart(value: Any, name: str) -> tuple[Any, list[_Level]]:
             for part in {"part", f"{each}_part"} & set(value.coords) - set(value.dims):
                 if value[part].dims == (each,) and labels:
                     labels = list(zip(value[part].values.tolist(), labels, strict=True))
-            levels.append(_Level(each, labels, place))
+            levels.append(_Labels(each, labels, place))
         return value.data, levels
     if not isinstance(value, Mapping):
         return value.to_numpy(), [level for place, index in enumerate(value.axes) for level in _levels(index, place)]
     if not value or any(np.ndim(each) or isinstance(each, Mapping) for each in value.values()):
         raise InputError(f"{name} is {brief(value)}. Give a dict from each label to one number, or a DataFrame.")
-    return np.array(list(value.values()), object), [_Level(None, list(value), 0)]
+    return np.array(list(value.values()), object), [_Labels(None, list(value), 0)]
 
 
 def labels_along(value: Any, dimension: int) -> list[Any]:
@@ -131,7 +131,7 @@ def _positions(axis: LabelledAxis, labels: Sequence[Any], name: str, may_be_unna
     return np.array(found, int)
 
 
-def _axis_of(level: _Level, free: Mapping[str, LabelledAxis], last: bool, name: str) -> str:
+def _axis_of(level: _Labels, free: Mapping[str, LabelledAxis], last: bool, name: str) -> str:
     """The axis that an index without the name of one runs along: the only one that has its labels."""
     if len(free) == 1:
         return next(iter(free))
@@ -155,11 +155,11 @@ def _axis_of(level: _Level, free: Mapping[str, LabelledAxis], last: bool, name: 
     )
 
 
-def _assigned(levels: list[_Level], groups: Sequence[Mapping[str, LabelledAxis]], name: str) -> dict[str, _Level]:
+def _assigned(levels: list[_Labels], groups: Sequence[Mapping[str, LabelledAxis]], name: str) -> dict[str, _Labels]:
     """The level for each axis. Those of dimension d come from the group d, or from the only group."""
-    found: dict[str, _Level] = {}
+    found: dict[str, _Labels] = {}
 
-    def free(level: _Level) -> dict[str, LabelledAxis]:
+    def free(level: _Labels) -> dict[str, LabelledAxis]:
         return {each: axis for each, axis in groups[level.dimension % len(groups)].items() if each not in found}
 
     unnamed = []
@@ -176,11 +176,11 @@ def _assigned(levels: list[_Level], groups: Sequence[Mapping[str, LabelledAxis]]
     return found
 
 
-def _split(levels: list[_Level], axes: Mapping[str, LabelledAxis]) -> list[_Level]:
+def _split(levels: list[_Labels], axes: Mapping[str, LabelledAxis]) -> list[_Labels]:
     """The keys of a dict are one label each or, for several axes, tuples of one label for each."""
     keys = levels[0].labels
     if len(axes) > 1 and all(isinstance(key, tuple) and len(key) == len(axes) for key in keys):
-        return [_Level(each, list(labels), 0) for each, labels in zip(axes, zip(*keys, strict=True), strict=True)]
+        return [_Labels(each, list(labels), 0) for each, labels in zip(axes, zip(*keys, strict=True), strict=True)]
     return levels
 
 
@@ -224,13 +224,13 @@ def in_model_order(value: Any, axes: Mapping[str, LabelledAxis], name: str, *, a
     return data.reshape(tuple(axis.size if each in order else 1 for each, axis in axes.items()))
 
 
-def _names_a_state(level: _Level, axes: Mapping[str, LabelledAxis]) -> bool:
+def _names_a_state(level: _Labels, axes: Mapping[str, LabelledAxis]) -> bool:
     """Whether a table's only row or column is labelled for a state, and is not just named for its contents."""
     label = level.labels[0]
     return isinstance(label, str) and any(_known(axis, [label]) != [None] for axis in axes.values())
 
 
-def _with_one_side_named(levels: list[_Level]) -> list[_Level]:
+def _with_one_side_named(levels: list[_Labels]) -> list[_Labels]:
     """A square table whose rows, or columns, are merely counted has them in the order of the others."""
     rows, columns = levels
     if set(rows.labels) != set(columns.labels):
@@ -252,7 +252,8 @@ def _placed(
 ) -> Any:
     """The data with its entries along one dimension at `places`, among all states of some axes."""
     shape = [axis.size for axis in axes.values()]
-    counts, before = np.bincount(places, minlength=prod(shape)), (slice(None),) * dimension
+    counts = np.bincount(places, minlength=prod(shape))
+    before: Any = (slice(None),) * dimension
     if (counts == 1).all():
         return data if (np.diff(places) == 1).all() else data[(*before, np.argsort(places))]
 

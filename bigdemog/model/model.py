@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from bigdemog import memory
 from bigdemog.display import Displayed, Rows
@@ -36,6 +38,15 @@ if TYPE_CHECKING:
 class _Parameters(dict[str, Any]):
     """The parameters of a model that exists. Once it is frozen, they may hold the population."""
 
+    #: Those that stand for totals.
+    held = frozenset[str]()
+
+
+def _parameters(values: Mapping[str, Any], held: Iterable[str]) -> _Parameters:
+    found = _Parameters(values)
+    found.held = frozenset(held)
+    return found
+
 
 class Model(Displayed):
     """A structured population: axes, and kernels for survival and reproduction.
@@ -57,8 +68,8 @@ class Model(Displayed):
         A dict from name to `Driver`: numbers drawn afresh each year. And one from pairs of names to the
         correlation of their normal scores.
     totals
-        A dict from name to a weight by state, or a set of states. Rates can name these sums over the
-        current individuals, and always `population`, their number.
+        A dict from name to a weight by state, a set of states, or a `Total`. Rates can name these sums
+        over the current individuals, and always `population`, their number.
     regulation
         A `Ceiling`, `Vacancies`, a function of `survivors`, or a list of those, in order.
     solver
@@ -89,9 +100,9 @@ class Model(Displayed):
     ) -> None:
         if isinstance(parameters, Mapping) and POPULATION in parameters and not isinstance(parameters, _Parameters):
             raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the parameter.")
+        held = getattr(parameters, "held", frozenset[str]())
         if isinstance(parameters, Mapping) and any(map(carries_labels, parameters.values())):
-            known = _checked_axes(axes, _checked_parameters(parameters, {}))
-            parameters = _checked_parameters(parameters, known)
+            parameters = _checked_parameters(parameters, _checked_axes(axes, _checked_parameters(parameters, {})))
         self.parameters = MappingProxyType(_checked_parameters(parameters, {}))
         self.axes = MappingProxyType(_checked_axes(axes, self.parameters))
         self.survival, self.reproduction = (
@@ -123,7 +134,9 @@ class Model(Displayed):
                     f"the name {name} is used twice among axes, parameters, drivers and totals. Rename one."
                 )
             taken.add(name)
-        scope = Scope(space, {**self.parameters, **dynamics.reference})
+        known = {**self.parameters, **dynamics.reference}
+        local = frozenset(name for name in (*held, *dynamics.totals) if np.ndim(known[name]))
+        scope = Scope(space, known, varying=local, totals=held.union(dynamics.totals))
         self._core = Core(scope, self.survival, self.reproduction, law, fluctuations, dynamics, solver)
 
     @classmethod
@@ -149,8 +162,33 @@ class Model(Displayed):
 
         `fertility` is "first_row", or a matrix that is true, or 1, at those entries. Without it the split into
         survival and reproduction is not known, and only the analyses that need A alone apply.
+        A list, a dict or a stack of matrices stands for years, with the options of `from_years`.
         """
+        if not shortcuts.is_one_matrix(A) and shortcuts.is_one_matrix(next(iter(shortcuts.listed(A, "year")[0]), None)):
+            law = [options.pop(name, None) for name in ("years", "weights", "chain")]
+            return cls(**shortcuts.yearly_projection(A, fertility, stages, *law), **options)
         return cls(**shortcuts.projection(A, fertility, stages), **options)
+
+    @classmethod
+    def from_years(
+        cls,
+        U: Any,
+        F: Any = None,
+        C: Any = None,
+        *,
+        stages: Any = None,
+        years: Any = None,
+        weights: Any = None,
+        chain: Any = None,
+        **options: Any,
+    ) -> Self:
+        """A model with the axes `year` and `stage`, from one set of matrices for each year.
+
+        Each of U, F and C is a list, a dict by year, or a stack with the years first. One matrix stands for the
+        same in all years. Years are drawn independently and with equal chances, unless `weights` gives their
+        relative chances, or `chain` a Markov matrix with column = from. `years` names them.
+        """
+        return cls(**shortcuts.years(U, F, C, stages, years, weights, chain), **options)
 
     @classmethod
     @pooled()
@@ -181,12 +219,16 @@ class Model(Displayed):
         """
         return cls(**shortcuts.leslie(survival, fecundity, open_ended), **options)
 
+    @property
+    def _held(self) -> frozenset[str]:
+        return self._core.scope.totals.intersection(self.parameters)
+
     def _definition(self) -> dict[str, Any]:
         return {
             "axes": dict(self.axes),
             "survival": self.survival,
             "reproduction": self.reproduction,
-            "parameters": _Parameters(self.parameters),
+            "parameters": _parameters(self.parameters, self._held),
             "offspring": self.offspring,
             "fluctuations": self.fluctuations,
             **self._dynamic,
@@ -208,7 +250,7 @@ class Model(Displayed):
 
     def with_parameters(self, /, **values: Any) -> Self:
         """A copy with some parameters changed."""
-        return self._changed(parameters=_Parameters(changed_parameters(self.parameters, values)))
+        return self._changed(parameters=_parameters(changed_parameters(self.parameters, values), self._held))
 
     def with_cells(self, /, **cells: int) -> Self:
         """A copy with the named meshes cut into other numbers of cells."""
@@ -229,15 +271,21 @@ class Model(Displayed):
     def frozen(self, /, **values: float) -> Self:
         """The linear model in which each driver and total is a parameter, with no regulation.
 
-        Unless a value is given, a driver is at its mean and a total is 0, as for a rare population.
+        Unless a value is given, a driver is at its mean, the time is 0, and a total is 0, as for a rare population.
+        It leaves out all variation in the drivers, and all response of the totals.
         """
         dynamics = self._core.dynamics
         if not dynamics.can_freeze:
             raise InputError(
                 "births that follow survival within a step have no frozen form. State them per parent instead."
             )
-        held = changed_parameters(dynamics.drivers.at_mean | dict.fromkeys(dynamics.totals, 0.0), values)
-        return self._changed(parameters=_Parameters(self.parameters | held), **dict.fromkeys(self._dynamic))
+        held = changed_parameters(dynamics.reference | dynamics.totals_of(0.0), values)
+        for name, total in dynamics.totals.items():
+            if total.is_local:
+                grid = self._core.space.grid(held[name], name)
+                held[name] = total.as_parameter(np.broadcast_to(grid, total.shape))
+        parameters = _parameters(self.parameters | held, self._core.scope.totals)
+        return self._changed(parameters=parameters, **dict.fromkeys(self._dynamic))
 
     def with_solver(self, solver: str) -> Self:
         """A copy that solves by the named method."""
@@ -254,22 +302,23 @@ class Model(Displayed):
     @property
     def solver(self) -> str:
         """How this model solves with I − U, in words. It is chosen in the course of the first solve."""
-        return self._core.resolvent.description
+        is_averaged = self._core.dynamics.drivers.each and not self._core.dynamics.reasons
+        return (core_of(self, split=False) if is_averaged else self._core).resolvent.description
 
     @cached_property
     def U(self) -> Projection:
         """Survival and transitions."""
-        return Projection(core_of(self).U, self._core, "U")
+        return Projection(core_of(self).U, core_of(self), "U")
 
     @cached_property
     def F(self) -> Projection:
         """Reproduction, clonal offspring included."""
-        return Projection(core_of(self).F, self._core, "F")
+        return Projection(core_of(self).F, core_of(self), "F")
 
     @cached_property
     def A(self) -> Projection:
         """The projection matrix U + F."""
-        return Projection(core_of(self, split=False).A, self._core, "A")
+        return Projection((core := core_of(self, split=False)).A, core, "A")
 
     def _shown(self) -> tuple[str, Rows]:
         title = f"Model {self.name!r}" if self.name else "Model"
@@ -277,6 +326,20 @@ class Model(Displayed):
         named = {"parameters": self.parameters, "drivers and totals": self._core.dynamics.reference}
         rows += [(kind, ", ".join(names)) for kind, names in named.items() if names]
         return f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory", rows
+
+
+class StandsForModel:
+    """A result that linear analyses take in place of a model."""
+
+    def _linear_model(self) -> Model:
+        raise NotImplementedError
+
+
+def as_model(given: Any) -> Any:
+    """The model that a result stands for, also in a list. Anything else is returned as it is."""
+    if isinstance(given, list | tuple) and any(isinstance(each, StandsForModel) for each in given):
+        return [as_model(each) for each in given]
+    return given._linear_model() if isinstance(given, StandsForModel) else given
 
 
 def _rebuild(cls: type[Model], definition: dict[str, Any]) -> Model:
@@ -313,6 +376,8 @@ def with_caveats(read: Callable[[], Model]) -> Model:
 
 def dynamic_core(model: Model, split: bool = True) -> Core:
     """The numbers behind any model, for the layers above. `split` says that U and F are needed apart."""
+    if isinstance(model, StandsForModel):
+        raise InputError("this follows the population itself, so it needs the model, and not its equilibrium.")
     if not isinstance(model, Model):
         raise InputError(f"the model is {brief(model)}. Give a Model, such as Model.from_matrices(U, F).")
     if split:
@@ -321,9 +386,10 @@ def dynamic_core(model: Model, split: bool = True) -> Core:
 
 
 def core_of(model: Model, split: bool = True) -> Core:
-    """The same, for an analysis that needs the model to be one fixed matrix."""
-    dynamic_core(model, split).dynamics.require_fixed()
-    return model._core
+    """The same, for an analysis that needs a linear model. With drivers, its kernels are their means over years."""
+    core = dynamic_core(model, split)
+    core.dynamics.require_fixed()
+    return core.averaged() if core.dynamics.drivers.each else core
 
 
 def changed_parameters(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

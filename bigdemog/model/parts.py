@@ -69,7 +69,7 @@ class Parts(Axis):
         if isinstance(label, tuple | list) and len(label) == 2:
             span, part = self.span(label[0]), self._parts[label[0]]
             # Results give the values of a part's classes as their coordinates.
-            same = np.flatnonzero(part.values == label[1]) if isinstance(label[1], float) else []
+            same: Any = np.flatnonzero(part.values == label[1]) if isinstance(label[1], float) else []
             return int(span.start + (same[0] if len(same) == 1 else part.position(label[1])))
         whole = self.span(label) if isinstance(label, str) else None
         if whole is None or whole.stop - whole.start > 1:

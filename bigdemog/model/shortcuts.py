@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigdemog.errors import InputError, located, warn
-from bigdemog.model.axes import Ages, Axis, Classes, also_known_as
+from bigdemog.model.axes import Ages, Axis, Classes, also_known_as, stated_states
+from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.formula import Table, has_text
-from bigdemog.model.inputs import brief, is_labelled, real_array
+from bigdemog.model.inputs import brief, finite_array, is_labelled, real_array
 from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.labels import along_axis, between_states, labels_along, names_of
 from bigdemog.model.moves.matrices import Matrix, MatrixFormula, MatrixList, MatrixRule, matrix_rule
@@ -147,6 +148,56 @@ def stack(value: Any, name: str, by: str, over: Axis, axis: Axis) -> MatrixRule:
     if is_one_matrix(value):
         return _rule(value, name, axis)
     return MatrixList(by, [_rule(each, f"{name}[{i}]", axis) for i, each in enumerate(by_state(value, name, by, over))])
+
+
+def _year_axis(given: Sequence[Any], labels: Any, weights: Any, chain: Any) -> Environment:
+    each, keys = max(
+        (listed(value, "year") for value in given if value is not None), key=lambda x: (len(x[0]), len(x[1]))
+    )
+    if not each:
+        raise InputError(f"the matrices are {brief(given[0])}. Give a list of them, or a dict by year.")
+    if weights is not None and chain is not None:
+        raise InputError("both `weights` and `chain` are given. Give the weights of independent years, or a chain.")
+    named = _classes(len(each), (keys or None) if labels is None else labels, "years", None)
+    if chain is None:
+        shares = (
+            np.ones(len(each)) if weights is None else finite_array(along_axis(weights, named, "weights"), "weights")
+        )
+        if shares.shape != (len(each),) or shares.min() < 0 or not shares.any():
+            raise InputError(f"weights is {brief(weights)}. Give a number of at least 0 for each of {len(each)} years.")
+        chain = shares / shares.sum()
+    with located("chain"):
+        return Environment(between_states(chain, named, named, "the matrix"), labels=stated_states(named)[0])
+
+
+def _over_years(year: Environment, stage: Classes, **matrices: Any) -> dict[str, Any]:
+    kernels = {
+        name: _named(name, stage=stack(each, name, "year", year, stage))
+        for name, each in matrices.items()
+        if each is not None
+    }
+    if "A" in kernels:
+        kernels["A"] = redefined(kernels["A"], is_unsplit=True)
+    return {
+        "axes": {"year": year, "stage": stage},
+        "survival": kernels.pop("U", []),
+        "reproduction": [*kernels.values()],
+    }
+
+
+def years(U: Any, F: Any, C: Any, stages: Any, labels: Any, weights: Any, chain: Any) -> dict[str, Any]:
+    year = _year_axis((U, F, C), labels, weights, chain)
+    each = [matrix for given in (U, F, C) if given is not None for matrix in listed(given, "year")[0]]
+    return _over_years(year, stage_axis(stages, "U", *each), U=U, F=F, C=C)
+
+
+def yearly_projection(A: Any, fertility: Any, stages: Any, labels: Any, weights: Any, chain: Any) -> dict[str, Any]:
+    year = _year_axis((A,), labels, weights, chain)
+    stage = stage_axis(stages, "A", *(each := by_state(A, "A", "year", year)))
+    if fertility is None:
+        return _over_years(year, stage, A=each)
+    U, F = zip(*(split(_square(x, f"A[{i}]", stage), fertility, stage) for i, x in enumerate(each)), strict=True)
+    return _over_years(year, stage, U=list(U), F=list(F))
 
 
 def _check_shares(rule: MatrixRule, name: str, parameters: Any) -> None:

@@ -57,8 +57,9 @@ class Density(Differenced):
     def _lay_out(self, scope: Scope, axis: str) -> tuple[list[str], list[str], list[int]]:
         """The axes moved; those that blocks run over; and the length of each of both among the columns."""
         space, moved = scope.space, self.moved(scope, axis)
-        given = [name for name in space.names if name in self.names and name not in moved]
-        return moved, given, [space.axes[name].size if name in self.names else 1 for name in (*given, *moved)]
+        named = scope.axes_of(self.names)
+        given = [name for name in named if name not in moved]
+        return moved, given, [space.axes[name].size if name in named else 1 for name in (*given, *moved)]
 
     def _points(self, scope: Scope, moved: list[str], fine: bool) -> Iterator[tuple[float, dict[str, Array]]]:
         """Weights, and the old and new values at which to evaluate, for each mesh's rule."""
@@ -105,7 +106,8 @@ class Density(Differenced):
                 values |= {
                     name + NEXT: points[name + NEXT][each][None] for name, each in zip(moved, cells, strict=True)
                 }
-                found = real_array(evaluate(self.formula, scope.parameters, values), "the density")
+                local = scope.at({name: each[:, None] for name, each in index.items()}, self.names)
+                found = real_array(evaluate(self.formula, {**scope.parameters, **local}, values), "the density")
                 if found.shape not in ((), (1, len(widths)), (len(columns), 1), total.shape):
                     raise InputError("the density is not computed entry by entry. Use functions that broadcast.")
                 total += weight * found
@@ -187,7 +189,7 @@ class Density(Differenced):
     def build(self, scope: Scope, axis: str) -> Built:
         matrix, masses, concerns = self._matrix(scope, axis)
         factors = self.factors(scope, axis, matrix)
-        concerns = concerns or ([] if scope.nearby else self._unresolved(scope, axis))
+        concerns = concerns or ([] if scope.nearby or scope.space.is_batch else self._unresolved(scope, axis))
         assert isinstance(factors[-1], Move)
         outside = factors[-1].on_columns(np.maximum(1 - masses, 0), len(scope.space.shape))
         return Built(

@@ -67,7 +67,7 @@ class Scale:
         return CALL + 2 * STREAM * prod(shape)
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
-        scaled: Array = x * self.values
+        scaled: Array = x * self._padded(x.ndim)
         return scaled
 
     def take(self, axis: int, index: Array) -> Scale:
@@ -340,3 +340,8 @@ class SmoothMove(Move):
 
 
 Factor: TypeAlias = Scale | Move
+
+
+def with_dimensions(factor: Factor, ndim: int) -> Factor:
+    """The factor for arrays that have further dimensions."""
+    return Scale(factor._padded(ndim)) if isinstance(factor, Scale) and factor.values.ndim < ndim else factor

@@ -66,7 +66,7 @@ def views(thing: Any) -> dict[str, View]:
             if gradient_of(thing).core.is_unsplit
             else _each(_by_state, "mortality", "fecundity") | _each(_kernel, "U", "F", "A")
         )
-        return ranked | rest if gradient_of(thing).core.scope.parameters else rest
+        return ranked | rest if gradient_of(thing).core.parameters else rest
     if isinstance(thing, StateOperator):
         return {"surface": _operator}
     return {name: view_of_drawing(each) for name, each in record_of(thing).drawings().items()}

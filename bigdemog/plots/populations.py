@@ -13,8 +13,8 @@ from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.inputs import whole_number
 from bigdemog.plots import marks, states
+from bigdemog.simulation.equilibria import Equilibrium, individual_axes
 from bigdemog.simulation.simulation import QUANTILES, Simulation
-from bigdemog.simulation.skeleton import Equilibrium, individual_axes
 
 
 def _fan(ax: Axes, sizes: Array, what: str) -> dict[str, Any]:

@@ -79,7 +79,7 @@ def _following(drivers: Drivers, driver: str) -> list[str]:
     return [name for name in drivers.each if name in reached - inner - {driver}]
 
 
-@checked("population")
+@checked("population", is_linear=False)
 def climate_sensitivity(
     model: Model,
     n0: Any,

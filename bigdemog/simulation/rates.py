@@ -15,7 +15,7 @@ from bigdemog.model.states.quantities import Quantity, Scope, evaluate
 from bigdemog.model.states.space import Space
 from bigdemog.simulation.cells import flat_index, look_up, position
 
-#: Each driver and total, with one value for each replicate.
+#: Each driver and total, with one value for each replicate. A local total has an array over the axes for each.
 Year = Mapping[str, Array]
 _Way = Callable[[Array, Array, Year], Array]
 
@@ -29,8 +29,8 @@ def refuse(space: Space, wrong: Any, state: Array, values: Any, what: str, remed
         )
 
 
-def of_run(year: Year, run: int) -> dict[str, float]:
-    return {name: float(values[run]) for name, values in year.items()}
+def of_run(year: Year, run: int) -> dict[str, Any]:
+    return {name: values[run] if values.ndim > 1 else float(values[run]) for name, values in year.items()}
 
 
 class CellRate:
@@ -50,9 +50,14 @@ class CellRate:
         """A function that is not elementwise, or that takes only single numbers, must be run once per replicate."""
         run, state = np.arange(21) % 3, np.linspace(0, self._space.size - 1, 21).astype(int)
         reference = core.dynamics.reference
-        near = {name: reference[name] * np.array([1, 0.9, 0.75]) + [0, 0.01, 0.03] for name in self._changing}
-        # Values far apart show a test such as np.any(population > 100), wherever its threshold lies.
-        far = {name: np.array([0 if name in core.dynamics.totals else -1e12, 1e12, reference[name]]) for name in near}
+        near, far = {}, {}
+        for name in self._changing:
+            x = np.asarray(reference[name]) * (1 + np.arange(np.size(reference[name])) % 7 / 7).reshape(
+                np.shape(reference[name])
+            )
+            near[name] = np.array([x, 0.9 * x + 0.01, 0.75 * x + 0.03])
+            # Values far apart show a test such as np.any(population > 100), wherever its threshold lies.
+            far[name] = np.array([0 * x - 1e12 * (name not in core.dynamics.totals), 0 * x + 1e12, x])
 
         def agrees(year: Year) -> bool | None:
             found = []
@@ -68,13 +73,16 @@ class CellRate:
 
     def _evaluate(self, changing: Mapping[str, Array], axes: Mapping[str, Array]) -> Array:
         assert self._quantity.formula is not None
-        return np.asarray(evaluate(self._quantity.formula, {**self._scope.parameters, **changing}, axes), float)
+        values = np.asarray(evaluate(self._quantity.formula, {**self._scope.parameters, **changing}, axes), float)
+        for name in self._scope.totals.intersection(changing) if np.isnan(values).any() else ():
+            values = np.where(np.isnan(values) & (changing[name] == 0), 0.0, values)
+        return values
 
     def _on_grids(self, run: Array, state: Array, year: Year) -> Array:
         space, shape = self._space, self._space.to_user(self._grid).shape
         runs = len(year[self._changing[0]])
         grids = self._evaluate(
-            {name: year[name] for name in self._changing},
+            {name: np.moveaxis(year[name], 0, -1) for name in self._changing},
             {name: self._scope.axis_values(name)[..., None] for name in self._axes},
         )
         place = flat_index(space, state, [space.index(name) for name in space.axes], shape)
@@ -83,7 +91,14 @@ class CellRate:
     def _in_cells(self, run: Array, state: Array, year: Year) -> Array:
         space = self._space
         axes = {name: space.axes[name].values[position(space, state, space.index(name))] for name in self._axes}
-        return np.broadcast_to(self._evaluate({name: year[name][run] for name in self._changing}, axes), state.shape)
+
+        def felt(values: Array) -> Array:
+            if values.ndim == 1:
+                return np.asarray(values[run])
+            place = flat_index(space, state, [space.index(name) for name in space.axes], values.shape[1:])
+            return np.asarray(values.reshape(len(values), -1)[run, place])
+
+        return np.broadcast_to(self._evaluate({name: felt(year[name]) for name in self._changing}, axes), state.shape)
 
     def _run_by_run(self, run: Array, state: Array, year: Year) -> Array:
         values, order = np.empty(len(run)), np.argsort(run, kind="stable")

@@ -12,7 +12,7 @@ from bigdemog.arrays import Array
 from bigdemog.errors import InputError
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.dynamics import SURVIVORS
-from bigdemog.model.formulas.formula import Formula
+from bigdemog.model.formulas.formula import TIME, Formula
 from bigdemog.model.inputs import real_array
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.states.sets import state_mask
@@ -88,6 +88,7 @@ def by_function(core: Core, rule: Formula, cells: Cells, year: Year, runs: int, 
     shape = order.shape[len(space.environments) :]
     table = cells.dense(runs, space.size)[:, order.reshape(-1, prod(shape))]
     given = {**core.scope.parameters, **year, SURVIVORS: table.sum(axis=1).reshape(runs, *shape), "rng": chance.rng}
+    given |= {TIME: year[TIME][0]} if core.dynamics.has_time else {}
     counts = real_array(rule(given), "what a rule returns")
     if counts.shape != (runs, *shape):
         raise InputError(

@@ -23,10 +23,12 @@ from bigdemog.errors import BigdemogError, InputError, unknown, warn
 from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.parallel import spread
+from bigdemog.progress import shown
 from bigdemog.simulation import estimates
 from bigdemog.simulation.cells import look_up
-from bigdemog.simulation.job import Job, stepper
+from bigdemog.simulation.job import DRAWN, Job
 from bigdemog.simulation.tally import Tally, added, size_of
+from bigdemog.trajectories.randomness import years_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -42,7 +44,7 @@ def valued(job: Job) -> Job:
     core = core_of(job.model)
     years = shared_years(Calculus(core))
     now = (job.first.reshape(years.mix.shape) * years.now).sum(axis=years.environments, keepdims=True)
-    reproductive_value = np.array(years.v if job.environmental or not stepper(core).years.is_random else years.mean_v)
+    reproductive_value = np.array(years.v if not job.averaged else years.mean_v)
     return replace(
         job,
         reproductive_value=reproductive_value,
@@ -52,10 +54,13 @@ def valued(job: Job) -> Job:
 
 def prepared(job: Job) -> Job:
     """The job, checked for size, and with reproductive values if they come cheaply."""
+    drivers = dynamic_core(job.model).dynamics.drivers.each
     if not job.summary:
         what = f"{job.replicates:,} replicates of {job.steps:,} steps"
-        memory.require(20.0 * job.replicates * (job.steps + 1), what, "Keep only a summary: summary=True.")
-        if job.model.size <= _QUICK_VECTORS:
+        more = 0 if job.kept is None else job.counts_kept + len(drivers) + 1
+        remedy = "Keep only a summary: summary=True." if job.kept is None else "Keep fewer axes."
+        memory.require(20.0 * job.replicates * (job.steps + 1) * (1 + more), what, remedy)
+        if job.model.size <= _QUICK_VECTORS and not drivers:
             with suppress(BigdemogError):
                 return valued(job)
     return job
@@ -110,6 +115,35 @@ class Simulation(Displayed):
     def reproductive_value(self) -> DataArray:
         """The total reproductive value v′n in each replicate at each time. It needs a linear model."""
         return self._labelled("reproductive_value")
+
+    @cached_property
+    def counts(self) -> DataArray:
+        """The individuals in each replicate at each time, along the axes named in `keep`."""
+        job = self._job
+        if job.kept is None:
+            raise InputError('only the totals were kept. Simulate with `keep`, as in keep="stage".')
+        labels = {"replicate": np.arange(self.replicates), **self._time}
+        for name in labels.keys() & job.kept:
+            raise InputError(f"the axis {name} has the name of a dimension of the result. Rename it.")
+        labels |= {name: job.model.axes[name].labels for name in job.kept}
+        values = self._tally.paths["counts"].reshape([len(each) for each in labels.values()])
+        return dynamic_core(job.model).space.with_parts(series(values, "counts", **labels))
+
+    @cached_property
+    def drawn(self) -> Dataset:
+        """Each driver and environment of the step from each time. Drivers are NaN once a replicate has died out."""
+        from xarray import Dataset
+
+        self._paths("totals")
+        job, core = self._job, dynamic_core(self._job.model)
+        paths = (self._tally if job.kept is not None else self._again(replace(job, kept=()))).paths
+        met = years_of(core).along_each(paths["environments"])
+        found = {name: core.space.axes[name].labels[x] for name, x in met.items() if name not in job.averaged}
+        found |= {name: paths[DRAWN + name] for name in core.dynamics.drivers.each}
+        coordinates = {"replicate": np.arange(self.replicates), "time": np.arange(self.steps)}
+        for name in coordinates.keys() & found.keys():
+            raise InputError(f"{name} is also the name of a dimension of the result. Rename it.")
+        return Dataset({name: (tuple(coordinates), frozen(x)) for name, x in found.items()}, coordinates)
 
     @property
     def _mean_error(self) -> Array:
@@ -177,13 +211,17 @@ class Simulation(Displayed):
 
     def _table(self) -> Dataset:
         """What a file holds of it."""
-        from xarray import Dataset
+        from xarray import Dataset, merge
 
         job = self._job
         about = {"model": job.model.name, "seed": str(job.seed), "threshold": job.threshold}
         if not job.summary:
             values = {} if job.reproductive_value is None else {"reproductive_value": self.reproductive_value}
-            return Dataset({"total": self.totals, **values}, attrs=about)
+            if job.kept is not None:
+                values |= {"counts": self.counts, **{str(name): x for name, x in self.drawn.items()}}
+            return merge([{"total": self.totals}, *({k: x} for k, x in values.items())], join="outer").assign_attrs(
+                about
+            )
         curve, sizes = self.extinction_curve(), self.quantiles()
         columns = {"mean": self.mean.total, "mean_error": self.mean.standard_error}
         columns |= {"extinct": curve.probability, "extinct_error": curve.standard_error}
@@ -226,7 +264,7 @@ def stored_table(simulation: Simulation) -> Dataset:
     return simulation._table()
 
 
-@checked("population")
+@checked("population", is_linear=False)
 def simulate(
     model: Model,
     n0: Any,
@@ -239,6 +277,8 @@ def simulate(
     demographic: bool = True,
     environmental: bool = True,
     summary: bool = False,
+    keep: Any = None,
+    replay: Any = None,
     workers: Any = None,
     client: Any = None,
 ) -> Simulation:
@@ -261,18 +301,22 @@ def simulate(
         fixed sequence is still followed.
     summary
         Keep no single replicates, so that memory does not grow with their number.
+    keep
+        An axis or a list of axes, or True for all. The result's `counts` then run along them.
+    replay
+        A dict or a table from drivers and environments to their values at each step, such as a result's `drawn`.
+        What it leaves out is drawn as usual.
     workers, client
         A number of local processes, or a `dask.distributed.Client`.
     """
     dynamic_core(model)
-    job = prepared(
-        Job.of(model, n0, steps, replicates, seed, threshold, environment, demographic, environmental, summary)
-    )
+    options = threshold, environment, demographic, environmental, summary, keep, replay
+    job = prepared(Job.of(model, n0, steps, replicates, seed, *options))
     return Simulation(job, run(job, workers, client), run)
 
 
 def run(job: Job, workers: Any = None, client: Any = None) -> Tally:
-    return added(spread(job.run, job.batches, workers, client), job.replicates)
+    return added(shown(spread(job.run, job.batches, workers, client), len(job.batches), "batches"), job.replicates)
 
 
 register(

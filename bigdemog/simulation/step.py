@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from bigdemog.analyses.finite_populations.randomness import Years
-from bigdemog.analyses.finite_populations.shared_years import within_year
 from bigdemog.arrays import Array, divided
+from bigdemog.errors import located
 from bigdemog.model.axes import Ages
-from bigdemog.model.built.core import PRINTING_ERROR, Core
+from bigdemog.model.built.core import PRINTING_ERROR, Core, within_year
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.operators.assembly import strides
 from bigdemog.simulation import rules
 from bigdemog.simulation.births import FEWER_STEPS, MOST_INDIVIDUALS, OVERFLOW, Births, MeanYear
-from bigdemog.simulation.cells import Cells, joined, look_up, merged, position
+from bigdemog.simulation.cells import Cells, flat_index, joined, merged, position
 from bigdemog.simulation.chance import Expected
-from bigdemog.simulation.rates import Year, refuse
+from bigdemog.simulation.rates import CellRate, Year, refuse
 from bigdemog.simulation.routes import Route
+from bigdemog.trajectories.randomness import years_of
 
 
 class Stepper:
@@ -39,7 +40,8 @@ class Stepper:
             (Births(core, each), each.origin in core.after_survival) for each in within_year(core, core.reproduction)
         ]
         self._before, self._after = ([each for each, late in births if late == wanted] for wanted in (False, True))
-        self.years = Years(space)
+        self.years = years_of(core)
+        self._weights = {name: CellRate(core, total.weight) for name, total in core.dynamics.totals.items()}
         steps = strides(space.shape)
         #: What each state of the environments adds to a flat state.
         self.offsets = np.array(
@@ -107,16 +109,23 @@ class Stepper:
             lambda cells: sum(route.plan(cells, year, runs, chance).mean for route, _ in self._survival),
         )
 
+    def _total(self, name: str, cells: Cells, runs: int, year: Year) -> Array:
+        space, total = self._core.space, self._core.dynamics.totals[name]
+        with located(f"the total {name}"):
+            weights = self._weights[name](cells.run, cells.state, year)
+        if not total.is_local:
+            return cells.totals(runs, weights)
+        place = flat_index(space, cells.state, range(len(total.shape)), total.shape)
+        sums = np.bincount(place * runs + cells.run, cells.count * weights, prod(total.shape) * runs)
+        return space.with_slots(runs).to_user(total.felt(sums.reshape(*total.shape, runs)))
+
     def __call__(
         self, cells: Cells, runs: int, environment: Array, drivers: Mapping[str, Any], chance: Expected
     ) -> Cells:
         core, space = self._core, self._core.space
         cells = self._in_environment(cells, environment, chance)
         year = {name: value if np.ndim(value) else np.full(runs, value) for name, value in drivers.items()}
-        for name, weights in core.dynamics.totals.items():
-            year[name] = cells.totals(
-                runs, weights.flat[0] if weights.size == 1 else look_up(space, weights, cells.state)
-            )
+        year |= {name: self._total(name, cells, runs, year) for name in core.dynamics.totals}
         parts, alive, s = self._survivors(cells, year, runs, chance)
         mean_year = self._mean_year(environment, year, runs, chance)
         young = [births(cells, alive, s, year, runs, chance, mean_year) for births in self._before]

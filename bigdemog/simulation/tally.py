@@ -34,7 +34,7 @@ class Tally:
     extinctions: Array
     #: In summary mode, the number of positive totals at each time in each bin.
     histogram: Sparse | None = None
-    #: Otherwise, one row per replicate for the totals and any reproductive values.
+    #: Otherwise, one row per replicate for the totals, any reproductive values, and whatever else is kept.
     paths: dict[str, Array] = field(default_factory=dict)
 
     def arrays(self) -> dict[str, Array]:
@@ -66,7 +66,7 @@ def added(tallies: Iterable[Tally], runs: int) -> Tally:
     total: Tally | None = None
     for tally in tallies:
         if total is None:
-            paths = {name: np.empty((runs, values.shape[1]), values.dtype) for name, values in tally.paths.items()}
+            paths = {name: np.empty((runs, *values.shape[1:]), values.dtype) for name, values in tally.paths.items()}
             total = Tally(0, 0 * tally.mean, 0 * tally.mean, 0 * tally.extinctions, None, paths)
         count, gap = total.runs + tally.runs, tally.mean - total.mean
         for name, values in tally.paths.items():

@@ -93,7 +93,8 @@ def page(summary: Summary, warned: list[str], title: str) -> str:
             for name, value in model.parameters.items()
         ]
         parts.append(f"<details><summary>Parameters</summary>{html_table(values)}</details>")
-    parts.append(_figures(figures.of_model(model)))
+    linear = summary.linear_model
+    parts += [_figures(figures.of_model(linear))] if linear else []
     for name, section in sections.items():
         parts.append(f"<h2>{escape(section.title)}</h2>")
         if name in errors:
@@ -101,7 +102,7 @@ def page(summary: Summary, warned: list[str], title: str) -> str:
         elif section.analysis:
             parts += [
                 *_tables(section.analysis.meanings, results[name]),
-                _figures(figures.of_result(model, section.analysis, section.result, summary.request)),
+                _figures(figures.of_result(linear or model, section.analysis, section.result, summary.request)),
             ]
     if "sensitivity" in results:
         parts.append(
@@ -109,7 +110,7 @@ def page(summary: Summary, warned: list[str], title: str) -> str:
         )
         parts.append("A sensitivity is its change for one unit more.</p>")
         parts += [html_table(rows, path, ranking.HEADER) for path, rows in ranking.tables(results["sensitivity"])]
-    parts.append(_accuracy(model, results))
+    parts += [_accuracy(linear, results)] if linear else []
     notices = [*(f"{label_of(name)} has no result: {error}" for name, error in errors.items()), *warned]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">

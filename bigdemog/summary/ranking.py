@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bigdemog.analyses.machinery.record import Analysis
-from bigdemog.analyses.machinery.result import Result, sensitivity_of
+from bigdemog.analyses.machinery.result import Result, calculus_of, sensitivity_of
 from bigdemog.analyses.machinery.sensitivity import hazards
 from bigdemog.derivatives.quantities import elements
 from bigdemog.errors import BigdemogError, warn
-from bigdemog.model.model import Model, core_of
+from bigdemog.model.model import Model
 
 HEADER = ("", "elasticity", "sensitivity")
 _SHOWN = 10
@@ -26,7 +26,8 @@ def _rows(model: Model, result: Result, field: str) -> list[dict[str, Any]]:
         derivative, value = (np.asarray(table[each.name])[each.index] for table in (found.parameters, model.parameters))
         rows.append((str(each), derivative, value))
     if not rows:
-        core = core_of(model)
+        core = calculus_of(result).core
+        core.require_split()
         inputs = {"mortality": hazards(core.U.column_sums), "fecundity": core.F.column_sums}
         for name, values in inputs.items():
             derivatives = core.space.from_user(getattr(found, name).values).ravel()

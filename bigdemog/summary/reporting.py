@@ -11,8 +11,9 @@ from bigdemog.errors import InputError, collected, warn
 from bigdemog.files.atomic import replacing
 from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import number
-from bigdemog.model.model import Model, caveats_of, changed, core_of
+from bigdemog.model.model import Model, caveats_of, changed, dynamic_core
 from bigdemog.progress import waiting
+from bigdemog.simulation.equilibria import Equilibrium, source_of
 from bigdemog.summary.summary import Summary
 
 
@@ -61,7 +62,8 @@ def report(
     sensitivity
         Rank the parameters for each main outcome.
     """
-    core_of(model, split=False)
+    model = source_of(model)[0] if isinstance(model, Equilibrium) else model
+    dynamic_core(model, split=False)
     page, request = checked_path(path), Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity)
     with collected() as warned:
         # The model is built again, so that the warnings which building gives are on the page.

@@ -44,7 +44,8 @@ def test_a_cycle_is_no_noise():
     with pytest.raises(bd.BigdemogError, match="goes round a cycle"):
         bd.equilibrium(one(0, "choose(e, 4, 0.2) / (1 + population)", bd.Environment.periodic(2)))
     with pytest.warns(bd.BigdemogWarning, match="cycle of e is averaged"):
-        bd.project(bd.Model({**model.axes, "rain": bd.Environment([0.5, 0.5])}, survival=bd.Kernel(0.5)), 1, 1)
+        mixed = bd.Model({**model.axes, "rain": bd.Environment([0.5, 0.5])}, survival=bd.Kernel(0.5))
+        bd.simulate(mixed, 1, 1, environmental=False)
 
 
 def test_immigrants_refill_an_empty_replicate():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import bigdemog as bd
 from bigdemog.bench import workloads
+from bigdemog.errors import collected, warn
 from bigdemog.model.model import core_of
 from bigdemog.operators.operator import Operator
 from bigdemog.parallel import both
@@ -115,8 +116,10 @@ def test_two_threads_can_share_a_dense_factorisation():
         assert_allclose(found, np.tile(np.linalg.solve(np.eye(300) - U, b), (500, 1)), 1e-6)
 
 
-def test_threads_leave_the_warning_filters_as_they_were(monkeypatch):
+def test_a_second_thread_is_as_quiet_as_the_first(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 2)
     before = list(warnings.filters)
-    both(lambda: warnings.simplefilter("ignore"), lambda: None, np.inf)
+    with collected() as heard:
+        both(lambda: warn("first"), lambda: warn("second"), np.inf)
+    assert sorted(heard) == ["first", "second"]
     assert warnings.filters == before

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bigdemog.analyses.finite_populations.shared_years import within_year
+from bigdemog.analyses.finite_populations.stochastic_growth import stochastic_growth
+from bigdemog.analyses.finite_populations.stochastic_sensitivity import StochasticSensitivity, moments_of_entries
 from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
@@ -20,10 +21,10 @@ from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.axes import Ages
-from bigdemog.model.built.core import Core
+from bigdemog.model.built.core import Core, within_year
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.kernel import Kernel, definition_of, redefined
-from bigdemog.model.model import Model, changed, core_of
+from bigdemog.model.model import Model, arguments_of, changed, core_of, dynamic_core
 from bigdemog.model.moves.matrices import Assembled
 from bigdemog.model.offspring import quantities_of
 from bigdemog.operators.operator import Operator
@@ -44,6 +45,8 @@ class Contributions(Displayed):
         self.explained = sum(totals.values())
         #: Contributions by parameter; or by entry, as sparse matrices. The other kind is empty, or None.
         self.parameters = MappingProxyType(dict(parts) if by_parameter else {})
+        #: From `stochastic_ltre`: those of each entry's mean over years, and of its standard deviation.
+        self.means, self.sds = (None if by_parameter else parts.get(name) for name in ("means", "sds"))
         self.U, self.F, self.A = (None if by_parameter else parts.get(name) for name in "UFA")
 
     def _shown(self) -> tuple[str, Rows]:
@@ -56,6 +59,12 @@ def ranked_totals(found: Contributions) -> list[tuple[str, float]]:
     return found._ranked
 
 
+def _core(model: Model, split: bool = True) -> Core:
+    """With feedback, the kernels at some reference totals, which serve to tell whether models are alike."""
+    core = dynamic_core(model, split)
+    return core if core.dynamics.reasons else core_of(model, split)
+
+
 def _differ_only_in_parameters(models: Sequence[Model]) -> bool:
     first = models[0]
     x = 1.5 + np.cos(np.arange(first.size))
@@ -65,11 +74,15 @@ def _differ_only_in_parameters(models: Sequence[Model]) -> bool:
             return False
         with quietly():
             twin = first.with_parameters(**model.parameters)
-        ours, theirs = (
-            [core.U, *(each.operator for each in core.reproduction)] for core in map(core_of, (twin, model))
-        )
+        laws = [[x.law(name) for name in x.each] for x in (dynamic_core(m).drivers for m in (twin, model))]
+        rules = [repr([arguments_of(m)[key] for key in ("totals", "regulation")]) for m in (twin, model)]
+        if laws[0] != laws[1] or rules[0] != rules[1]:
+            return False
+        ours, theirs = ([core.U, *(each.operator for each in core.reproduction)] for core in map(_core, (twin, model)))
         pairs = zip(ours, theirs, strict=False)
-        if len(ours) != len(theirs) or not all(np.allclose(a.apply(x), b.apply(x), 1e-12, 0) for a, b in pairs):
+        if len(ours) != len(theirs) or not all(
+            np.allclose(a.apply(x), b.apply(x), 1e-9 if dynamic_core(model).feedback else 1e-12, 0) for a, b in pairs
+        ):
             return False
     return True
 
@@ -78,8 +91,8 @@ def _warn_of_laws(models: Sequence[Model], by_parameter: bool) -> None:
     """Say what differs between the models beside their mean rates, and so gets no contribution."""
 
     def laws(model: Model) -> list[Any]:
-        core = core_of(model)
-        scope = core_of(models[0]).scope if by_parameter else core.scope
+        core = _core(model)
+        scope = dynamic_core(models[0] if by_parameter else model).scope
         stated = [each.offspring for each in core.reproduction if each.offspring]
         numbers = [
             (name, core.space.vector(each(scope)).tobytes())
@@ -133,14 +146,14 @@ def _of_unsplit_matrices(models: Sequence[Model], outcome: Callable[[Model], Sen
 
 def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity], by: str | None) -> tuple[Any, bool]:
     """For each kind of input, each model's deviation from the mean times the sensitivity at the mean."""
-    spaces = [core_of(model, split=False).space for model in models]
+    spaces = [_core(model, split=False).space for model in models]
     for space in spaces[1:]:
         alike = list(space.axes) == list(spaces[0].axes) and space.names == spaces[0].names
         if not (
             alike and all(np.array_equal(axis.labels, spaces[0].axes[name].labels) for name, axis in space.axes.items())
         ):
             raise InputError("the models have different axes, or labels. Give models over the same states.")
-    if by != "parameters" and any(core_of(model, split=False).is_unsplit for model in models):
+    if by != "parameters" and any(_core(model, split=False).is_unsplit for model in models):
         return _of_unsplit_matrices(models, outcome), False
     if by not in (None, *_KINDS):
         raise unknown("kind of input", by, _KINDS)
@@ -164,6 +177,10 @@ def _responses(models: Sequence[Model], outcome: Callable[[Model], Sensitivity],
         }, True
     if by == "parameters":
         raise InputError('the models differ in more than the values of their parameters. Use by="entries".')
+    if any(_core(model).dynamics.reasons for model in models):
+        raise InputError("models whose rates name totals must differ in their parameters alone.")
+    if any(core_of(model).drawn for model in models):
+        raise InputError("models with drivers must differ in their parameters alone. Or use stochastic_ltre().")
     with quietly():
         centre = _mean_matrices(models)
     _warn_of_laws(models, False)
@@ -240,16 +257,54 @@ def random_ltre(
     return Contributions(float(np.var(values, ddof=1)), shares, by_parameter)
 
 
-register(
-    Analysis(
-        ltre,
-        Contributions,
-        title="Contributions to a difference",
-        figures={"contributions": Drawing("results.contributions")},
+@checked("population")
+def stochastic_ltre(
+    treatment: Model, reference: Model, steps: int = 1000, *, replicates: int = 50, seed: int = 0, by: str | None = None
+) -> Contributions:
+    """The difference in the simulated ln λs, split by parameter or by the means and sds of the entries of A.
+
+    Each difference is multiplied by the mean of its sensitivities in the two models (after Davison et al. 2010). What
+    differences in the correlations of entries contribute is left unexplained. The models may have different years.
+
+    Parameters
+    ----------
+    steps, replicates, seed
+        As for `simulated` in `stochastic_growth`.
+    by
+        "parameters" or "entries". The default is parameters if the models differ in nothing else.
+    """
+    if by not in (None, *_KINDS):
+        raise unknown("kind of input", by, _KINDS)
+    models = [reference, treatment]
+
+    def simulated(model: Model) -> Result:
+        with quietly():
+            result = stochastic_growth(model)
+        return result.simulated(steps, replicates=replicates, seed=seed)
+
+    is_alike = reference.shape == treatment.shape and not any(core_of(x, split=False).is_unsplit for x in models)
+    if by == "parameters" or (by is None and is_alike and _differ_only_in_parameters(models)):
+        return ltre(treatment, reference, simulated, "log_rate", by="parameters")
+    before, after = (sensitivity_of(simulated(model), "log_rate") for model in models)
+    if not (isinstance(before, StochasticSensitivity) and isinstance(after, StochasticSensitivity)):
+        raise InputError("a model has neither an Environment nor drivers. Use ltre().")
+    first, second = before.by_entry(), after.by_entry()
+    if first.means.dims != second.means.dims or not first.coords.equals(second.coords):
+        raise InputError("the models have different axes, or labels. Give models over the same states.")
+    moments = zip(("means", "sds"), moments_of_entries(before, "A"), moments_of_entries(after, "A"), strict=True)
+    parts = {name: (first[name] + second[name]) / 2 * (new - old) for name, old, new in moments}
+    return Contributions(after.value - before.value, parts, False)
+
+
+for _function in (ltre, stochastic_ltre):
+    register(
+        Analysis(
+            _function,
+            Contributions,
+            title="Contributions to a difference",
+            figures={"contributions": Drawing("results.contributions")},
+        )
     )
-)
-
-
 register(
     Analysis(
         random_ltre,

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from bigdemog.analyses.finite_populations.demographic import DemographicVariance, demographic_variance_of
 from bigdemog.analyses.finite_populations.environmental import EnvironmentalVariance
-from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years, within_year
+from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.life_course.components import axis_names
 from bigdemog.analyses.life_course.reproduction import OffspringPerStep
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
@@ -27,6 +27,7 @@ from bigdemog.analyses.machinery.result import Result, Undefined, scalar, settle
 from bigdemog.arrays import Array, Sparse, divided
 from bigdemog.errors import InputError, located, quietly
 from bigdemog.model.axes import Axis, Classes
+from bigdemog.model.built.core import within_year
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.model import Model, core_of
@@ -237,8 +238,8 @@ def homogeneous(model: Model, over: Any = None) -> Homogeneous:
     """
     core = core_of(model)
     require_probabilities(core)
-    if core.fluctuating:
-        raise InputError("pooling needs the years themselves, not their covariances. Use an Environment axis.")
+    if core.fluctuating or core.drawn:
+        raise InputError("pooling needs a list of the years, not drivers or covariances. Use an Environment axis.")
     pools = _Pools(core.space, over)
     return settled(Homogeneous(checked_years(core), pools), "demographic_effect")
 

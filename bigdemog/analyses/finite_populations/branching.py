@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.analyses.finite_populations import lineages, projection_moments
-from bigdemog.analyses.finite_populations.randomness import Years
-from bigdemog.analyses.finite_populations.shared_years import starting_environment, within_year
+from bigdemog.analyses.finite_populations.shared_years import starting_environment
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods
 from bigdemog.analyses.machinery.calculus import Calculus, Value
@@ -21,10 +20,12 @@ from bigdemog.analyses.machinery.start import counts
 from bigdemog.arrays import SMALLEST, Array
 from bigdemog.display import Rows
 from bigdemog.errors import InputError
+from bigdemog.model.built.core import within_year
 from bigdemog.model.inputs import finite_array, whole_number
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.tracing.traced import plain
+from bigdemog.trajectories.randomness import Years
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -41,13 +42,17 @@ class Branching(Result):
         return f"Branching process on {self._calculus.space.size:,} states", []
 
     def _require_lineages(self) -> None:
-        if Years(self._calculus.space).is_random:
+        if Years(self._calculus.space).is_random or self._calculus.core.drawn:
             raise InputError(
                 "in a random environment lineages share their luck, so extinction has no exact formula. "
                 "Use diffusion(), or hold the environment with with_environment()."
             )
         for brood in broods(self._calculus):
             brood.require_distribution()
+
+    def _refuse_drivers(self) -> None:
+        if self._calculus.core.drawn:
+            raise InputError("with drivers, only the mean has an exact formula here. Use simulate() for the variance.")
 
     def _survival_at(self, times: Array) -> dict[int, Array]:
         self._calculus.without_derivative("the chance of extinction by a given time")
@@ -122,6 +127,7 @@ class Branching(Result):
         """The variance of that total. In a random environment it needs the whole covariance matrix."""
         calculus, space, (n, first, steps) = self._calculus, self._calculus.space, self._begin(n0, steps, environment)
         c = self._weights(weights)
+        self._refuse_drivers()
         with np.errstate(over="ignore", invalid="ignore"):
             if Years(space).is_random:
                 c = np.broadcast_to(c, n.shape).ravel()
@@ -138,6 +144,7 @@ class Branching(Result):
     def covariance(self, n0: Any, steps: int, *, environment: Any = None) -> Array:
         """The dense covariance matrix of the counts at time `steps`, over flattened states, if it fits in memory."""
         n, first, steps = self._begin(n0, steps, environment)
+        self._refuse_drivers()
         with np.errstate(over="ignore", invalid="ignore"):
             G = deque(projection_moments.covariances(self._calculus, n.ravel(), first.ravel(), steps), 1)[0]
         if not np.isfinite(G).all():
@@ -155,7 +162,8 @@ def branching(model: Model) -> Branching:
     if core.fluctuating:
         raise InputError("exact results need the years themselves, not their covariances. Use an Environment axis.")
     calculus = Calculus(core)
-    broods(calculus)
+    if not core.drawn:
+        broods(calculus)
     return Branching(calculus)
 
 

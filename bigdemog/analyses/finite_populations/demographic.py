@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigdemog.analyses.finite_populations.responses import covariance_of, responses
-from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years, within_year
+from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.births import broods, survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus, Value
@@ -26,6 +26,7 @@ from bigdemog.analyses.machinery.record import Analysis, Drawing, if_it_breeds, 
 from bigdemog.analyses.machinery.result import Result, fact, per_state, scalar, settled
 from bigdemog.arrays import divided
 from bigdemog.errors import InputError
+from bigdemog.model.built.core import within_year
 from bigdemog.model.laws import Bernoulli
 from bigdemog.model.model import Model, core_of
 from bigdemog.tracing.traced import plain, zeroed
@@ -88,7 +89,13 @@ class DemographicVariance(Result):
     @cached_property
     def _q(self) -> list[Value]:
         def compute() -> list[Value]:
-            parts = contribution_variance(calculus, shared_years(calculus).v.reshape(-1))
+            v = shared_years(calculus).v.reshape(-1)
+            stack = (
+                calculus.over_years(lambda year, x: np.stack(contribution_variance(year, x)), v)
+                if calculus.core.drawn
+                else None
+            )
+            parts = contribution_variance(calculus, v) if stack is None else [stack[place] for place in range(3)]
             return _without_years(calculus, parts) if calculus.core.fluctuating else parts
 
         calculus = self._calculus

@@ -16,7 +16,6 @@ from bigdemog.analyses.finite_populations.demographic import demographic_varianc
 from bigdemog.analyses.finite_populations.diffusion_paths import sample_paths
 from bigdemog.analyses.finite_populations.environmental import LARGE_NOISE, EnvironmentalVariance, large_noise
 from bigdemog.analyses.finite_populations.hitting_times import Passage
-from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years, shared_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.checks import checked
@@ -30,7 +29,8 @@ from bigdemog.model.inputs import number, real_array, whole_number
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.moves.densities import Distribution
 from bigdemog.model.states.quantities import Quantity
-from bigdemog.tracing.traced import plain
+from bigdemog.tracing.traced import Traced, plain
+from bigdemog.trajectories.randomness import generator
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -166,8 +166,42 @@ class Diffusion(Result):
         starts, threshold = self._starts(n0, environment), _threshold(threshold)
         if t is None:
             return sum(chance * self._ultimate(size, threshold) for chance, size in starts)
-        self._calculus.without_derivative("the diffusion's chance of extinction by a given time")
+        if self._calculus.differentiates:
+            return sum(
+                chance * self._traced_by_time(size, _at_least_zero(t, "t"), threshold) for chance, size in starts
+            )
         return self._mixed(starts, _at_least_zero(t, "t"), threshold)
+
+    def _traced_by_time(self, size: Value, t: Array, threshold: float) -> Value:
+        """The chance depends on the model through four numbers, so its derivatives in those are differences."""
+        inputs, finite = [*self._numbers, size], (t > 0) & np.isfinite(t)
+        at, total = (
+            np.array([float(plain(each)) for each in inputs]),
+            np.where(np.isinf(t), self._ultimate(size, threshold), 0.0),
+        )
+        if at[3] <= threshold or not finite.any():
+            return np.ones(t.shape) if at[3] <= threshold else total
+        if not (variance := at[2] + at[1] / at[3]):
+            self._calculus.without_derivative("the time of extinction without noise")
+
+        def chance(numbers: Array) -> Array:
+            found = np.zeros(t.shape)
+            found[finite] = Passage(numbers[0], numbers[1], numbers[2], numbers[3], threshold).by_time(t[finite], False)
+            return found
+
+        longest, middle = t[finite].max(), chance(at)
+        scales = [
+            min(1 / longest, np.sqrt(variance / longest)),
+            at[1],
+            at[2],
+            min(at[3] - threshold, at[3] * np.sqrt(variance * longest)),
+        ]
+        for place in (place for place, each in enumerate(inputs) if isinstance(each, Traced)):
+            step = np.eye(4)[place] * (0.01 * scales[place] or 1e-3 * variance * (threshold or 1 if place == 1 else 1))
+            rule = {1: 2 / 3, -1: -2 / 3, 2: -1 / 12, -2: 1 / 12} if scales[place] else {1: 2.0, 2: -0.5}
+            slope = sum(weight * (chance(at + k * step) - middle) for k, weight in rule.items()) / step[place]
+            total = total + slope * (inputs[place] - at[place])
+        return total + middle
 
     def _mixed(self, starts: list[tuple[Value, Value]], t: Array, threshold: float, density: bool = False) -> Value:
         return sum(chance * self._by_time(float(size), t, threshold, density) for chance, size in starts)

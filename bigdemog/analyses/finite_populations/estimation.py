@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.analyses.finite_populations.demographic import DemographicVariance
-from bigdemog.analyses.finite_populations.randomness import generator
 from bigdemog.analyses.finite_populations.shared_years import checked_years
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.checks import checked
@@ -28,6 +27,7 @@ from bigdemog.model.kernel import Kernel
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.offspring import Offspring
 from bigdemog.parallel import spread
+from bigdemog.trajectories.randomness import generator
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -11,12 +11,12 @@ import numpy as np
 
 from bigdemog import memory
 from bigdemog.analyses.finite_populations.demographic import contribution_variance
-from bigdemog.analyses.finite_populations.randomness import Years
-from bigdemog.analyses.finite_populations.shared_years import within_year
 from bigdemog.analyses.machinery.births import broods, survival_variance
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.arrays import Array, divided
+from bigdemog.model.built.core import within_year
 from bigdemog.model.built.pathway import Pathway
+from bigdemog.trajectories.randomness import Years
 
 
 def means(calculus: Calculus, n: Array, steps: int) -> Iterator[Array]:

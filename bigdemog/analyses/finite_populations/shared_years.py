@@ -7,7 +7,7 @@ For independent years these are the λ, w and v of the mean matrix; without an e
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,21 +18,8 @@ from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.start import counts, warn_of_last_year, weights_along
 from bigdemog.arrays import divided
 from bigdemog.errors import InputError
-from bigdemog.model.built.core import Core
-from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.core import Core, within_year
 from bigdemog.model.states.space import Space
-
-
-def within_year(core: Core, pathways: Sequence[Pathway]) -> list[Pathway]:
-    """The pathways up to the point where the environment moves."""
-    held = [pathway.holding(core.space.environments) for pathway in pathways]
-    for pathway in held:
-        for name in core.space.environments.keys() - pathway.held:
-            raise InputError(
-                f"{pathway.name} has its own move for {name}, so that environment is not shared by all. "
-                "Remove the move, or make the axis Classes."
-            )
-    return held
 
 
 def named_environments(space: Space, given: Any) -> Mapping[str, Any]:

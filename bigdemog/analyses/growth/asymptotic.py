@@ -40,7 +40,10 @@ class Growth(Result):
 
     @per_state
     def reproductive_value(self) -> Value:
-        """The left eigenvector v, with v′w = 1."""
+        """The left eigenvector v, with v′w = 1. With two sexes it is the Jacobian's, and counts the effect on mates."""
+        if (feedback := self._calculus.core.feedback) and feedback.by_ratios:
+            self._calculus.without_derivative("the reproductive value with two sexes")
+            return self._calculus.space.vector(feedback.reproductive_value)
         return self._calculus.perron()[2]
 
     @fact
@@ -68,6 +71,8 @@ class Growth(Result):
     ) -> Sensitivity:
         """The second derivatives of λ times a change in the inputs: the sensitivity of λ's rate of change along it."""
         core = self._calculus.core
+        if core.feedback:
+            raise InputError("there are no second derivatives through feedback. Compare first ones in two models.")
         along = direction(
             core, {"parameters": parameters, "mortality": mortality, "fecundity": fecundity, "U": U, "F": F}
         )
@@ -107,11 +112,12 @@ def warn_of_structure(calculus: Calculus) -> None:
         )
 
 
-@checked("population")
+@checked("population", takes_two_sexes=True)
 def growth(model: Model, *, method: str = "auto") -> Growth:
     """The growth rate λ, the stable distribution and the reproductive value.
 
     With an `Environment` these belong to the joint chain, so λ is the growth of the mean population.
+    Rates may name totals if they depend only on their ratios, as a mating function does.
 
     Parameters
     ----------

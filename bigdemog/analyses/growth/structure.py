@@ -84,7 +84,7 @@ class Structure(Result):
         )
 
 
-@checked("graph")
+@checked("graph", takes_two_sexes=True)
 def structure(model: Model) -> Structure:
     """The irreducible classes of a model, its period, and whether it is ergodic."""
     return Structure(Calculus(core_of(model, split=False)))
@@ -184,12 +184,12 @@ def quasi_stationary(model: Model, start: Any = None) -> QuasiStationary:
     require_probabilities(core)
     calculus = Calculus(core)
     result = QuasiStationary(calculus, None if start is None else Start(core.space, start))
-    if start is None and result.survival and (born := core.F.apply(np.ones(core.space.size)) > 0).any():
-        if not graph.reaching(core.U, result._pair.states)[born].any():
-            warn(
-                f"the survival {result.survival:.6g} is that of {core.space.state(result._pair.states.argmax())}, "
-                "which no newborn reaches. For a cohort of newborns, give `start`."
-            )
+    born = core.F.apply(np.ones(core.space.size)) > 0
+    if start is None and result.survival and born.any() and not graph.reaching(core.U, result._pair.states)[born].any():
+        warn(
+            f"the survival {result.survival:.6g} is that of {core.space.state(result._pair.states.argmax())}, "
+            "which no newborn reaches. For a cohort of newborns, give `start`."
+        )
     if result.survival and result._pair.multiplicity > 1:
         warn("the quasi-stationary distribution is not unique: several classes keep their members equally well.")
     return result

@@ -30,6 +30,4 @@ def follow(calculus: Calculus, start: Value, steps: int | None, until: float = 1
             return
         alive, shares = alive * surviving, divided(shares, surviving)
     if steps is None:
-        warn(
-            f"{plain(alive):.3g} of the cohort is still alive after {MOST_STEPS:,} steps, where this stops. Ask for more."
-        )
+        warn(f"{plain(alive):.3g} of the cohort is alive after {MOST_STEPS:,} steps, where this stops. Ask for more.")

@@ -175,7 +175,7 @@ def life_table(model: Model, start: Any = None, *, ages: int | None = None, unti
     core = core_of(model)
     require_probabilities(core)
     result = settled(LifeTable(Calculus(core), Start(core.space, start), ages, until), "_rows")
-    return result if result._why_no_lives else settled(result, "life_expectancy")
+    return result if result._why_no_lives or not result._rows[4].any() else settled(result, "life_expectancy")
 
 
 _CAPTIONS = {

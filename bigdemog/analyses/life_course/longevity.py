@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 class OnePerStep(StepReward):
     name = key = "longevity"
+    is_fixed = True
 
     def parts(self, calculus: Calculus) -> Sequence[Part]:
         return [lambda order: ByFate.constant(1.0)]

@@ -6,12 +6,13 @@ of its steps. Each step is revealed in order: survival, the moves, the environme
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from bigdemog.analyses.life_course.moments import Moments
-from bigdemog.analyses.life_course.step_rewards import ByFate, Term
+from bigdemog.analyses.life_course.step_rewards import ByFate, StepReward, Term
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.arrays import Array, divided
 from bigdemog.errors import InputError
@@ -37,10 +38,17 @@ def _before_the_environment(calculus: Calculus, outlook: ByFate) -> Array:
 
 
 def by_state(calculus: Calculus, moments: Moments) -> Array:
-    """One row for each of `KINDS`."""
-    first, second, s = moments.step(1), moments.step(2), calculus.survival()
+    """One row for each of `KINDS`. What the year's drivers change in the outlook is due to the environment."""
+    parts = calculus.over_years(partial(_in_year, moments.step_reward), moments[1])
+    parts[2] += parts[4]
+    return np.asarray(parts[:4])
+
+
+def _in_year(step_reward: StepReward, calculus: Calculus, to_come: Array) -> Array:
+    step, s = step_reward.step(calculus), calculus.survival()
+    first, second = step(1), step(2)
     assert first is not None and second is not None
-    outlook = first + ByFate([Term(1.0, moments[1])], 0.0)
+    outlook = first + ByFate([Term(1.0, to_come)], 0.0)
     if_alive = divided(outlook.among_survivors(calculus), s)
     after = (outlook * outlook).among_survivors(calculus)
     before = _before_the_environment(calculus, outlook) if calculus.space.environments else after
@@ -51,6 +59,7 @@ def by_state(calculus: Calculus, moments: Moments) -> Array:
             before - s * if_alive**2,
             after - before,
             paid - (first * first).expected(calculus),
+            (outlook.expected(calculus) - to_come) ** 2 * calculus.space.is_batch,
         ]
     )
     parts[parts < _ROUNDING * (after + paid)] = 0

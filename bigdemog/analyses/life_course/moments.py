@@ -6,15 +6,15 @@ With R the reward of one step and ρₖ the k-th moment of the total from each s
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from math import comb
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from bigdemog.analyses.life_course.causes import cause_shares
-from bigdemog.analyses.life_course.step_rewards import StepReward
+from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward
 from bigdemog.analyses.machinery.absorbing_chain import require_probabilities
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.result import Result, Undefined, per_state, scalar, settled
@@ -40,7 +40,6 @@ class Moments:
 
     def __init__(self, calculus: Calculus, step_reward: StepReward) -> None:
         self._calculus, self.step_reward = calculus, step_reward
-        self.step = step_reward.step(calculus)
         self._found: dict[int, Value] = calculus.shared(("moments", step_reward.key), dict) if step_reward.key else {}
         # A run with derivatives need not solve again for the values.
         self._values: dict[int, Array] = (
@@ -49,26 +48,32 @@ class Moments:
 
     def __getitem__(self, order: int) -> Value:
         if order not in self._found:
-            calculus = self._calculus
-            if (highest := self.step(order)) is None:
-                raise Undefined(
-                    f"{self.step_reward.name} has no skewness, since the third moment of a step is not known."
-                )
-            b = highest.expected(calculus)
-            for j in range(1, order):
-                lower = self.step(j)
-                assert lower is not None
-                b = b + comb(order, j) * lower.among_survivors(calculus, self[order - j])
-            self._found[order] = calculus.N(b, transposed=True, known=self._values.get(order))
+            b = self.over_years(partial(self._of_one_step, order), *(self[lower] for lower in range(1, order)))
+            self._found[order] = self._calculus.N(b, transposed=True, known=self._values.get(order))
         return self._found[order]
+
+    def over_years(self, formula: Callable[..., Value], *vectors: Value) -> Value:
+        """The mean of formula(calculus, the moments of a step, *vectors). A fixed reward needs only the mean kernel."""
+
+        def in_year(year: Calculus, *own: Value) -> Value:
+            return formula(year, self.step_reward.step(year), *own)
+
+        calculus = self._calculus
+        return in_year(calculus, *vectors) if self.step_reward.is_fixed else calculus.over_years(in_year, *vectors)
+
+    def _of_one_step(self, order: int, year: Calculus, step: Part, *lower: Value) -> Value:
+        if (highest := step(order)) is None:
+            raise Undefined(f"{self.step_reward.name} has no skewness, since the third moment of a step is not known.")
+        b = highest.expected(year)
+        for j in range(1, order):
+            b = b + comb(order, j) * cast(ByFate, step(j)).among_survivors(year, lower[order - j - 1])
+        return b
 
     def _in_immortal_states(self, order: int) -> Array:
         immortal = self._calculus.absorbing_chain.immortal
         if not immortal.any():
             return immortal
-        step = self.step(order)
-        assert step is not None
-        return np.asarray(plain(step.among_survivors(self._calculus)) * immortal)
+        return np.asarray(plain(self.over_years(lambda year, step: step(order).among_survivors(year))) * immortal)
 
     @cached_property
     def _rewarded(self) -> Array:
@@ -192,9 +197,14 @@ class LifetimeTotal(Outcome):
         `causes` is a dict from each cause to its share of the deaths, or its hazard, given as a rate is.
         """
         calculus = self._calculus
-        deaths = calculus.N(self._start) * (1 - calculus.survival()) * ~calculus.absorbing_chain.immortal
-        shares = cause_shares(calculus, causes)
-        return series([np.sum(deaths * share) for share in shares.values()], "probability", cause=list(shares))
+        visits, names = calculus.N(self._start) * ~calculus.absorbing_chain.immortal, list[Any]()
+
+        def deaths(year: Calculus) -> Array:
+            shares = cause_shares(year, causes)
+            names[:] = shares
+            return np.array([(1 - year.survival()) * share for share in shares.values()])
+
+        return series(calculus.over_years(deaths) @ visits, "probability", cause=names)
 
 
 def over_lives(kind: type[Kind], model: Model, step_reward: StepReward, start: Any, *more: Any) -> Kind:

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from bigdemog import memory
 from bigdemog.analyses.life_course.moments import LifetimeTotal, moment_meanings, over_lives
 from bigdemog.analyses.life_course.step_rewards import ByFate, Part, StepReward, Term
 from bigdemog.analyses.machinery.births import Brood, broods
-from bigdemog.analyses.machinery.calculus import Calculus, Value
+from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, always, profile, record_of, register
 from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array
-from bigdemog.errors import warn
+from bigdemog.derivatives.gradient import by_slot
+from bigdemog.derivatives.steps import accumulate
+from bigdemog.errors import InputError, warn
 from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
-MOST_OFFSPRING = 10_000
+MOST_OFFSPRING, _MOST_IN_A_STEP = 10_000, 2000
 _NEGLIGIBLE, _LEFT_OUT = 1e-14, 1e-10
 
 
@@ -61,15 +65,56 @@ def _counts(each: Sequence[Brood], alive: bool, size: int) -> Iterator[Array]:
             return
 
 
+def _by_fate(calculus: Calculus) -> tuple[Iterator[Array], Iterator[Array]]:
+    """`_counts` for survivors, and for the dead times their share."""
+    for brood in (each := broods(calculus)):
+        brood.require_distribution()
+    dying, size = np.maximum(1 - calculus.survival(), 0), calculus.space.size
+    return _counts(each, True, size), (dying * chance for chance in _counts(each, False, size))
+
+
+def _coefficients(calculus: Calculus, mortal: Array, barren: Array) -> Iterator[Array]:
+    """The chance of 0, 1, … offspring in a life, by state. Those who are `barren` neither breed nor die."""
+    size, (for_survivors, for_dead) = calculus.space.size, _by_fate(calculus)
+    solve = calculus.solver(next(for_survivors) * mortal)
+    # Row j of `sizes` is a survivor's chance of j + 1 offspring. `onward` holds U′ times the latest coefficients.
+    sizes, onward = np.zeros((0, size)), np.zeros((0, size))
+    for number in count():
+        if number and (found := next(for_survivors, None)) is not None:
+            memory.require(24.0 * size * number, f"the distribution up to {number} offspring", "Ask for fewer.")
+            sizes = np.vstack([sizes, found * mortal])
+        onward = onward[: len(sizes)]
+        b = mortal * next(for_dead, 0.0) + barren * (number == 0) + np.einsum("js,js->s", sizes, onward)
+        yield (by_state := np.maximum(solve(b, True), 0))
+        onward = np.vstack([calculus.U(by_state, transposed=True), onward])
+
+
+def _in_drawn_years(calculus: Calculus, mortal: Array, barren: Array) -> Iterator[Array]:
+    """The same where a year's drivers set both births and moves, so that each count has a kernel of its own."""
+    size, kernels, deaths = calculus.space.size, dict[int, Array](), dict[int, Array]()
+    for batch, year in calculus.core.drawn or ():
+        slots, (for_survivors, for_dead) = len(batch.weights), _by_fate(Calculus(year))
+        what = "the distribution of offspring under drivers", "Use fewer states, or the moments."
+        memory.require(32.0 * size**2 * slots, *what)
+        unit = np.repeat(np.eye(size), slots, axis=0).reshape(*year.space.shape, size)
+        back = sum((term.apply(unit, True) for term in year.U.terms), 0 * unit).reshape(size, slots, size)
+        alive = np.array([by_slot(each, batch) * batch.weights for each in islice(for_survivors, _MOST_IN_A_STEP)])
+        memory.require(24.0 * size**2 * len(alive), *what)
+        accumulate(kernels, enumerate((alive.transpose(1, 0, 2) @ back).transpose(1, 0, 2) * mortal[:, None]))
+        accumulate(deaths, enumerate(by_slot(x, batch) @ batch.weights for x in islice(for_dead, _MOST_IN_A_STEP)))
+    if max(len(kernels), len(deaths)) == _MOST_IN_A_STEP:
+        raise InputError(f"some years give over {_MOST_IN_A_STEP:,} offspring in one step. Use the moments.")
+    factors, earlier = lu_factor(np.eye(size) - kernels.pop(0)), deque[Array](maxlen=len(kernels))
+    for number in count():
+        b = mortal * deaths.get(number, 0.0) + barren * (number == 0)
+        earlier.appendleft(
+            found := np.maximum(lu_solve(factors, sum((kernels[j] @ x for j, x in enumerate(earlier, 1)), b)), 0)
+        )
+        yield found
+
+
 class LifetimeReproduction(LifetimeTotal):
     """The number of offspring over a life, from `lifetime_reproduction`."""
-
-    def _fates(self) -> tuple[list[Brood], Array, Value]:
-        """The broods; a mask of the mortal states; and the chance of ending in a state that never breeds or dies."""
-        each, immortal = broods(self._calculus), self._calculus.absorbing_chain.immortal
-        for brood in each:
-            brood.require_distribution()
-        return each, ~immortal, (immortal & ~self._moments.unbounded).astype(float)
 
     @property
     def probability_of_none(self) -> float:
@@ -82,29 +127,20 @@ class LifetimeReproduction(LifetimeTotal):
         The generating function of the total solves G = (1 − s) D(z) + S(z) U′G, where S and D are those of one
         step's offspring for a survivor and for one that dies. Each power of z costs one solve with I − S(0) U′.
         """
-        calculus, size = self._calculus, self._calculus.space.size
-        each, mortal, barren = self._fates()
-        dying = np.maximum(1 - calculus.survival(), 0) * mortal
-        for_survivors, for_dead = _counts(each, True, size), _counts(each, False, size)
-        solve = calculus.solver(next(for_survivors) * mortal)
+        calculus, immortal = self._calculus, self._calculus.absorbing_chain.immortal
+        mortal, barren = ~immortal, (immortal & ~self._moments.unbounded).astype(float)
+        last = MOST_OFFSPRING if up_to is None else whole_number(up_to, "up_to", least=0)
         finite = (
             1 - self._start @ calculus.N(1.0 * (~mortal & self._moments.unbounded), True) if not mortal.all() else 1
         )
         chances: list[float] = []
-        # Row j of `sizes` is a survivor's chance of j + 1 offspring. `onward` holds U′ times the latest coefficients.
-        sizes, onward = np.zeros((0, size)), np.zeros((0, size))
-        for number in range(MOST_OFFSPRING + 1 if up_to is None else whole_number(up_to, "up_to", least=0) + 1):
-            if number and (found := next(for_survivors, None)) is not None:
-                memory.require(24.0 * size * number, f"the distribution up to {number} offspring", "Ask for fewer.")
-                sizes = np.vstack([sizes, found * mortal])
-            onward = onward[: len(sizes)]
-            b = dying * next(for_dead, 0.0) + (barren if number == 0 else 0.0) + np.einsum("js,js->s", sizes, onward)
-            by_state = np.maximum(solve(b, True), 0)
+        for by_state in islice(
+            (_in_drawn_years if calculus.core.drawn else _coefficients)(calculus, mortal, barren), last + 1
+        ):
             chances.append(float(self._start @ by_state))
             finite -= chances[-1]
             if up_to is None and finite < _LEFT_OUT:
                 break
-            onward = np.vstack([calculus.U(by_state, transposed=True), onward])
         else:
             if up_to is None:
                 warn(

@@ -92,9 +92,9 @@ class Reward(Immutable):
         """The moments in numbers, checked, with those of a fixed reward filled in."""
         space = calculus.space
         if self.on == "transition":
-            values = [
-                in_engine_order(_in_numbers(each, calculus), space, "a reward's matrix") for each in self._moments
-            ]
+            own, slots = (space.with_slots(0), space.shape[-1]) if space.is_batch else (space, 1)
+            values = [in_engine_order(_in_numbers(each, calculus), own, "a reward's matrix") for each in self._moments]
+            values = [sp.kron(each, sp.eye_array(slots), "csc") for each in values] if slots > 1 else values
         else:
             given = [each.get(cause) if isinstance(each, dict) else each for each in self._moments]
             values = [0.0 if each is None else calculus.quantity(each) for each in given]
@@ -138,6 +138,8 @@ def _in_numbers(matrix: Any, calculus: Calculus) -> Any:
 def _by_destination(matrix: Any, power: int, calculus: Calculus) -> ByFate:
     """A power of each entry of a matrix of expressions, with one term for each row, so that it has derivatives."""
     space = calculus.space
+    if space.is_batch:
+        calculus.without_derivative("a matrix of rewards with expressions, in a model with drivers")
     cells: Any = over_all_states(matrix, space, "a reward's matrix")
     cells = cells if sp.issparse(cells) else np.asarray(cells)
     order = space.from_user(np.arange(space.size).reshape(space.user_shape)).ravel()

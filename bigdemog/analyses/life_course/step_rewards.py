@@ -98,6 +98,8 @@ class StepReward(ABC):
     key: str | None = None
     #: Whether a user's large constant could hide the variance.
     may_be_offset = False
+    #: Whether it depends on the state alone, and so not on the year's drivers.
+    is_fixed = False
 
     @abstractmethod
     def parts(self, calculus: Calculus) -> Sequence[Part]: ...

@@ -77,7 +77,7 @@ def fundamental_matrix(model: Model) -> FundamentalMatrix:
 
 
 class _OnePerVisit(StepReward):
-    name = "the number of visits"
+    name, is_fixed = "the number of visits", True
 
     def __init__(self, mask: Array, names: Sequence[str]) -> None:
         self._mask, self._names = mask.astype(float), names

@@ -6,7 +6,8 @@ x = N b it is N (db + dU x), and for the Perron pair dλ = v′dA w and dw = (λ
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -14,10 +15,21 @@ import numpy as np
 from bigdemog import memory
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.arrays import Array, Sparse
-from bigdemog.derivatives.gradient import COVARIANCE, Gradient, KernelChange, StartChange
-from bigdemog.errors import InputError
+from bigdemog.derivatives.gradient import (
+    COUNTS,
+    COVARIANCE,
+    Gradient,
+    KernelChange,
+    MeanChange,
+    StartChange,
+    by_slot,
+    seeded,
+)
+from bigdemog.derivatives.kernels import stationary_change
+from bigdemog.errors import InputError, quietly
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
+from bigdemog.model.built.quadrature import Batch
 from bigdemog.model.states.quantities import Quantity
 from bigdemog.solvers.solves.deflation import GroupInverse
 from bigdemog.solvers.solves.resolvent import Resolvent
@@ -78,12 +90,42 @@ class Adjoint(Calculus):
     def zero_over_zero(self, a: Value, b: Value, reason: str) -> None:
         weights = (b == 0) * (2 + np.cos(np.arange(self.space.size)))
         if weights.any() and isinstance(a, Traced) and isinstance(b, Traced):
-            tops, bottoms = (Gradient(self.core, (weights * x).sum().node.backward(1.0)).parameters[0] for x in (a, b))
+            held = self.core.variant(self.core.scope, self.core.pathways, feedback=None)
+            tops, bottoms = (Gradient(held, (weights * x).sum().node.backward(1.0)).parameters[0] for x in (a, b))
             self.nonsmooth_in((name for name in tops if np.any((tops[name] != 0) & (bottoms[name] != 0))), reason)
 
     def product(self, pathways: Sequence[Pathway], x: Value, transposed: bool = False) -> Value:
         apply = _flipped(lambda x, transposed: self._plain.product(pathways, x, transposed), transposed)
         return _known(apply(plain(x), False), (x, apply), (_change(pathways, plain(x), transposed), None))
+
+    def over_years(self, formula: Callable[..., Value], *vectors: Value) -> Value:
+        if not (drawn := self.core.drawn):
+            return formula(self, *vectors)
+        values = list(map(plain, vectors))
+
+        def years() -> Iterator[tuple[Batch, Core, Value, Mapping[str, str]]]:
+            for batch, year in drawn:
+                own = (Traced.source(np.repeat(x, len(batch.weights)), place) for place, x in enumerate(values))
+                with quietly():
+                    value = formula(adjoint := Adjoint(year), *own)
+                yield batch, year, value, adjoint.nonsmooth
+
+        def through(place: int, x: Array, transposed: bool) -> Array:
+            total = np.zeros(np.shape(values[place] if transposed else mean))
+            for batch, _, value, _ in years():
+                if transposed:
+                    total += sum(by_slot(y, batch).sum(-1) for each, y in seeded(value, batch, x) if each == place)
+                elif isinstance(value, Traced):
+                    change = value.node.forward({place: np.repeat(x, len(batch.weights))}.get)
+                    total += 0 if change is None else by_slot(change, batch) @ batch.weights
+            return total
+
+        mean = self._plain.over_years(formula, *values)
+        own_change = Traced.source(np.zeros(mean.shape), MeanChange(years))
+        return _known(mean, (own_change, None), *((x, partial(through, place)) for place, x in enumerate(vectors)))
+
+    def counts(self) -> Value:
+        return Traced.source(self._plain.counts(), COUNTS)
 
     def survival(self) -> Value:
         change = _change(self.core.survival, np.broadcast_to(1.0, self.space.size), transposed=True)
@@ -95,12 +137,7 @@ class Adjoint(Calculus):
         return _known(apply(plain(grid), False), (grid, apply), (_change([moves], plain(grid), transposed), None))
 
     def stationary(self, name: str) -> Value:
-        shares, chain = self._plain.stationary(name), self.space.environments[name].chain
-
-        def respond(x: Array, transposed: bool) -> Array:
-            system = np.eye(shares.size) - chain.toarray() + shares.reshape(-1, 1)
-            return np.reshape(np.linalg.lstsq(system.T if transposed else system, x.ravel())[0], shares.shape)
-
+        shares, respond = self._plain.stationary(name), partial(stationary_change, self.space.environments[name])
         return _known(shares, (_change([self.core.environment_moves([name])], shares), respond))
 
     def quantity(self, quantity: Quantity, least: float = -np.inf) -> Value:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdemog.analyses.machinery.absorbing_chain import AbsorbingChain, check_longest_life
 from bigdemog.arrays import Array, Sparse
+from bigdemog.derivatives.gradient import by_slot
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.states.quantities import Quantity
@@ -43,6 +44,20 @@ class Calculus:
 
     def F(self, x: Value, transposed: bool = False) -> Value:
         return self.product(self.core.reproduction, x, transposed)
+
+    def over_years(self, formula: Callable[..., Value], *vectors: Value) -> Value:
+        """The mean over the drivers of formula(a year's calculus, *vectors), which is one vector or a stack of them."""
+        if not (drawn := self.core.drawn):
+            return formula(self, *vectors)
+        total: Any = 0.0
+        for batch, year in drawn:
+            value = formula(Calculus(year), *(np.repeat(x, len(batch.weights)) for x in vectors))
+            total = total + by_slot(value, batch) @ batch.weights
+        return total
+
+    def counts(self) -> Value:
+        """The counts of the equilibrium that the model stands at."""
+        return self.core.feedback.counts
 
     def start(self, shares: Value) -> Value:
         """The starting shares of a cohort."""

@@ -14,8 +14,11 @@ from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.start import Start, counts
 from bigdemog.arrays import Array, divided
 from bigdemog.errors import BigdemogError, pooled, quietly, warn
+from bigdemog.model.built.averaging import error_of_means
 from bigdemog.model.built.core import Core
-from bigdemog.model.model import Model, dynamic_core
+from bigdemog.model.built.quadrature import NOTABLE_ERROR
+from bigdemog.model.model import Model, as_model, dynamic_core
+from bigdemog.trajectories.settled import at_stable_structure
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,12 +30,24 @@ _REMEDY = 'Widen the mesh, or use eviction="rescale".'
 
 def checked(
     follows: Literal["population", "cohort", "survivors", "graph"],
+    *,
+    is_linear: bool = True,
+    takes_two_sexes: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a function of a model an analysis: it pools its warnings, and reports the faults of the model's meshes.
 
     It `follows` a whole "population", a "cohort" with its offspring, only a cohort's "survivors", or only the "graph"
     of the life cycle, which no such fault changes.
+
+    If it `is_linear`, it takes an equilibrium in place of a model. A model whose rates depend only on ratios is taken
+    at its stable structure by one that follows individuals, or that `takes_two_sexes`.
     """
+
+    takes_two_sexes = takes_two_sexes or follows in ("cohort", "survivors")
+
+    def resolved(given: Any) -> Any:
+        given = as_model(given) if is_linear else given
+        return at_stable_structure(given) if takes_two_sexes and isinstance(given, Model) else given
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         signature = inspect.signature(function)
@@ -40,33 +55,43 @@ def checked(
         @wraps(function)
         def analysis(*arguments: P.args, **options: P.kwargs) -> R:
             with pooled():
-                result = function(*arguments, **options)
-                given = signature.bind(*arguments, **options).arguments
+                values: Any = [*map(resolved, arguments)], {name: resolved(x) for name, x in options.items()}
+                result = function(*values[0], **values[1])
+                given = signature.bind(*values[0], **values[1]).arguments
                 for model in (each for each in given.values() if isinstance(each, Model) and follows != "graph"):
-                    _check(dynamic_core(model, split=False), follows, given.get("start"), given.get("n0"))
+                    core = dynamic_core(model, split=False)
+                    check_meshes(core.known("averaged") or core, follows, given.get("start"), given.get("n0"))
             return result
 
+        vars(analysis)["suits_feedback"] = takes_two_sexes
         return analysis
 
     return decorate
 
 
-def _check(core: Core, follows: str, start: Any, n0: Any) -> None:
+def check_meshes(core: Core, follows: str, start: Any, n0: Any) -> None:
+    """As `checked` does. An analysis may also follow only the "counts" `n0`."""
     by_newborns = follows == "population" or not (start is not None and Start(core.space, start).is_complete)
     kinds = [False, True] if by_newborns or follows == "cohort" else [False]
     for pathway in (*core.survival, *core.reproduction[: len(core.reproduction) * (True in kinds)]):
         pathway.warn_of_concerns()
+    error = max(error_of_means(core), core.drawn.error if core.drawn else 0.0)
+    if error > NOTABLE_ERROR:
+        warn(
+            f"the means over the drivers may be off by {100 * error:.1g}%, as they can be if a rate has a threshold or "
+            "very long tails, or if there are many drivers. See the result's integration_error()."
+        )
     for offspring in kinds:
         if (evicted := core.evicted(offspring)) is None or not evicted.any():
             continue
         found = []
         with suppress(BigdemogError), quietly():
             calculus = Calculus(core)
-            if follows != "population" and (follows == "cohort" or not offspring):
+            if follows == "cohort" or (follows == "survivors" and not offspring):
                 found.append(_from_cohort(calculus, evicted, offspring, Start(core.space, start)(calculus)))
             if n0 is not None and (np.ndim(n0) or not np.isscalar(n0)):
                 found.append(_from_counts(core, evicted, offspring, core.space.vector(counts(core, n0))))
-            if by_newborns and not any(found) and not core.dynamics.totals:
+            if by_newborns and not any(found) and not core.dynamics.totals and follows != "counts":
                 found.append(_from_stable(calculus, evicted, offspring, follows == "population"))
         for message in list(filter(None, found))[:1]:
             warn(message)

@@ -34,6 +34,12 @@ def differentiate(
     core, adjoint = calculus.core, Adjoint(calculus.core, calculus.use_arpack)
     with quietly():
         value = formula(adjoint)
+    named = {name for pathway in core.pathways for name in pathway.names}
+    if held := sorted(named & core.scope.totals - core.hidden):
+        warn(
+            f"this sensitivity holds {' and '.join(held)} fixed, as the model is frozen. To let numbers respond, give "
+            "the analysis equilibrium(model) itself; or the model itself, if its rates depend only on ratios."
+        )
     if adjoint.met_immortals:
         warn(
             f"{adjoint.absorbing_chain.why_unbounded(adjoint.absorbing_chain.immortal)}, so derivatives with respect "

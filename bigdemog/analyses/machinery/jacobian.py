@@ -30,7 +30,7 @@ from bigdemog.tracing.traced import Traced, plain
 
 def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
     """A checked direction from the user's `parameters`, `mortality`, `fecundity`, `U` and `F`."""
-    space, values = core.space, core.scope.parameters
+    space, values = core.space, core.parameters
     given = {} if changes["parameters"] is None else changes["parameters"]
     if not hasattr(given, "items"):
         raise InputError(f"parameters is {brief(given)}. Give a dict from name to change.")
@@ -46,7 +46,9 @@ def direction(core: Core, changes: Mapping[str, Any]) -> Direction:
             raise InputError(f"the change in {text} has shape {change.shape}. Give {total[index].shape}.")
         total[index] += change
     by_state = {name: changes[name] for name in ("mortality", "fecundity") if changes[name] is not None}
-    vectors = {name: finite_array(space.vector(space.grid(each, name, 0)), name) for name, each in by_state.items()}
+    vectors: dict[str, Any] = {
+        name: finite_array(space.vector(space.grid(each, name, 0)), name) for name, each in by_state.items()
+    }
     matrices = {
         name: in_engine_order(changes[name], space, f"the change in {name}")
         for name in "UF"
@@ -123,6 +125,7 @@ class Jacobian(Immutable):
         along = direction(self._core, dict.fromkeys(("parameters", "mortality", "fecundity", "U", "F")) | changes)
         self._require_smooth(along.parameters)
         along = self._times_inputs(along) if self._proportional else along
+        along = self._core.feedback.push(along) if self._core.feedback else along
         found = self._node.forward(partial(change_in, self._core, along)) if self._node else None
         return np.zeros(self._y.shape) if found is None else np.asarray(found * self._scale)
 
@@ -180,9 +183,7 @@ class Jacobian(Immutable):
                 None,
             )
 
-        return MappingProxyType(
-            {name: block(name, np.shape(each)) for name, each in self._core.scope.parameters.items()}
-        )
+        return MappingProxyType({name: block(name, np.shape(each)) for name, each in self._core.parameters.items()})
 
     @cached_property
     def mortality(self) -> LinearOperator:

@@ -73,7 +73,7 @@ def if_it_breeds(core: Core, request: Request) -> bool:
 
 
 def if_years_differ(core: Core, request: Request) -> bool:
-    return if_it_breeds(core, request) and bool(core.space.environments or core.fluctuating)
+    return if_it_breeds(core, request) and bool(core.space.environments or core.fluctuating or core.drawn)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Shape
 from bigdemog.display import Displayed, Rows
-from bigdemog.errors import InputError, unknown, warn
+from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.parallel import one_blas_thread
 
@@ -39,8 +39,10 @@ class Undefined(Exception):
 class Field(Generic[T]):
     """A field of a result: a formula, and the way its value is presented."""
 
-    def __init__(self, formula: Callable[[Any], Value], present: Callable[[Result, str, Value], T]) -> None:
-        self.formula, self._present = formula, present
+    def __init__(
+        self, formula: Callable[[Any], Value], present: Callable[[Result, str, Value], T], over: tuple[str, ...] = ()
+    ) -> None:
+        self.formula, self._present, self._over = formula, present, over
         self.name, self.__doc__ = formula.__name__, formula.__doc__
         self.is_scalar = present is _as_float
         self.is_by_state = present in (_as_labelled, _as_grouped)
@@ -51,7 +53,7 @@ class Field(Generic[T]):
         """The dimensions of the value."""
         if self._present is _as_grouped:
             return result._over
-        return tuple(result._calculus.space.axes) if self._present is _as_labelled else ()
+        return tuple(result._calculus.space.axes) if self._present is _as_labelled else self._over
 
     def outcome(self, result: Result) -> tuple[T, str]:
         """The value, and the reason if it is not finite."""
@@ -120,6 +122,11 @@ def per_group(formula: Callable[[Any], Value]) -> Field[DataArray]:
     return Field(formula, _as_grouped)
 
 
+def along_axes(over: tuple[str, ...], formula: Callable[[Any], Value], name: str) -> Field[DataArray]:
+    """A field over these axes."""
+    return Field(formula, lambda result, _, value: result._calculus.space.labelled(value, name, over), over)
+
+
 class FieldMethod:
     """A field that takes arguments. It gives a float, or an array if an argument is one."""
 
@@ -165,8 +172,11 @@ class Result(Displayed):
             warn(message)
             self._warned.add(message)
 
+    def _member(self, name: str) -> Field[Any] | FieldMethod:
+        return differentiable_field(self, name)
+
     def _derivative(self, field: str, arguments: Any, options: Any, proportional: bool) -> Sensitivity | Jacobian:
-        member, space = differentiable_field(self, field), self._calculus.space
+        member, space = self._member(field), self._calculus.space
         try:
             inspect.signature(member.formula).bind(self, *arguments, **options)
         except TypeError as error:
@@ -202,6 +212,23 @@ class Result(Displayed):
     def elasticity(self, field: str, /, *arguments: Any, **options: Any) -> Sensitivity | Jacobian:
         """The proportional sensitivities (x / y) dy/dx."""
         return self._derivative(field, arguments, options, True)
+
+    def integration_error(self, field: str, /, *arguments: Any, **options: Any) -> float:
+        """How far a field changes under the next coarser rule for means over drivers: 0 if the model has none.
+
+        For an array it is the largest change. The field's own error is usually far smaller.
+        """
+        formula, drawn = differentiable_field(self, field).formula, self._calculus.core.drawn
+        if not drawn:
+            return 0.0
+        with quietly():
+            coarser = type(self)(Calculus(drawn.core.averaged(is_coarser=True)), *self._inputs)
+            try:
+                return float(
+                    np.max(np.abs(formula(self, *arguments, **options) - formula(coarser, *arguments, **options)))
+                )
+            except Undefined:
+                return math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are not arrays."""

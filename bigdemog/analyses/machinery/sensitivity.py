@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdemog.arrays import Array, divided, frozen
+from bigdemog.derivatives.drivers import MEAN, SD
 from bigdemog.derivatives.entries import EntryDerivatives
 from bigdemog.derivatives.gradient import Gradient
 from bigdemog.derivatives.quantities import elements
@@ -51,14 +52,34 @@ class Sensitivity(Displayed):
     @cached_property
     def parameters(self) -> Mapping[str, Any]:
         """A float or an array for each parameter. One that has no derivative gets NaN, and a warning."""
-        (found, nonsmooth), values = self._gradient.parameters, self._core.scope.parameters
-        for name, reason in nonsmooth.items():
-            warn(f"there is no derivative with respect to {name}, since {reason}. Compare values of it instead.")
-        scaled = {
-            name: self._scaled(each * (np.nan if name in nonsmooth else 1), values[name])
-            for name, each in found.items()
-        }
-        return MappingProxyType({name: frozen(each) if np.ndim(each) else float(each) for name, each in scaled.items()})
+        return self._named({name: (name, value) for name, value in self._core.parameters.items()})
+
+    def _named(self, inputs: Mapping[str, tuple[str, Any]]) -> Mapping[str, Any]:
+        """For each name: the derivative under a key of the gradient, for an input that has some value."""
+        (found, nonsmooth), scaled = self._gradient.parameters, {}
+        for name, (key, value) in inputs.items():
+            if key in nonsmooth:
+                warn(
+                    f"there is no derivative with respect to {key}, since {nonsmooth[key]}. "
+                    "Compare values of it instead."
+                )
+            each = self._scaled(found.get(key, np.zeros(np.shape(value))) * (np.nan if key in nonsmooth else 1), value)
+            scaled[name] = frozen(each) if np.ndim(each) else float(each)
+        return MappingProxyType(scaled)
+
+    def _of_drivers(self, key: str, moment: int) -> Mapping[str, float]:
+        drivers = self._core.drivers
+        return self._named({name: (key.format(name), drivers.law(name)[moment]) for name in drivers.each})
+
+    @cached_property
+    def driver_means(self) -> Mapping[str, float]:
+        """For the mean of each driver, on its link scale."""
+        return self._of_drivers(MEAN, 0)
+
+    @cached_property
+    def driver_sds(self) -> Mapping[str, float]:
+        """For the standard deviation of each driver, on its link scale. That of a Bernoulli driver is given 0."""
+        return self._of_drivers(SD, 1)
 
     @cached_property
     def mortality(self) -> DataArray:
@@ -181,7 +202,10 @@ class Sensitivity(Displayed):
         if renormalise or self._proportional:
             steps = [step for step in (kernel or self._core.environment_moves([axis])).steps if step.axis == axis]
             factors = [factor for step in steps[which or 0 :][:1] for factor in step.built.factors]
-            if missing := {space.names[each] for factor in factors for each in factor.given} - set(by):
+            missing = {space.names[each] for factor in factors for each in factor.given} - set(by)
+            if missing and missing <= space.environments.keys() and not renormalise:
+                return self._matrices(kernel, axis, [*by, *missing], False, which).sum(list(missing))
+            if missing:
                 raise InputError(f"the matrix differs by {missing.pop()}. Add that axis to `by`.")
             shape = tuple(n if name in (axis, *by) else 1 for name, n in zip(space.names, space.shape, strict=True))
             units = (np.broadcast_to(space.along(axis, unit), shape) for unit in np.eye(space.axes[axis].size))
@@ -243,7 +267,7 @@ class Sensitivity(Displayed):
 
         `names` are those of its rows, such as "s0" or "s[2]". The default is a DataFrame's own, or else all parameters.
         """
-        values, (found, nonsmooth) = self._core.scope.parameters, self._gradient.parameters
+        values, (found, nonsmooth) = self._core.parameters, self._gradient.parameters
         if names is None:
             names = names_of(covariance)
         used = elements(values, values) if names is None else [Element.parse(name, values) for name in names]
@@ -283,6 +307,7 @@ class Sensitivity(Displayed):
         rows = [(name, f"{value: .6g}") for name, value in ranked[:_SHOWN]]
         rows += [("...", f" and {len(ranked) - _SHOWN} more")] if len(ranked) > _SHOWN else []
         others = " A" if self._core.is_unsplit else " mortality, fecundity, U, F"
+        others += ", driver_means, driver_sds" if self._core.drivers.each else ""
         return f"{self._kind} of {self._name} = {self.value:.7g}", [*rows, ("also", others)]
 
 

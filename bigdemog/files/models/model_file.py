@@ -20,7 +20,7 @@ from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.environment import Environment
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.expressions import Expression
-from bigdemog.model.formulas.formula import POPULATION, Formula
+from bigdemog.model.formulas.formula import POPULATION, TIME, Formula
 from bigdemog.model.inputs import NEXT, brief, finite_array
 from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.mesh import Mesh
@@ -57,6 +57,7 @@ class _Reader:
         self._top = root.fields(("format", "axes", "survival"), (*_TEXTS, *_SECTIONS, *_DYNAMIC))
         self._known = [
             POPULATION,
+            TIME,
             *(name for each in ("axes", "parameters", "drivers", "totals") for name in self._section(each)),
         ]
         #: Every file that was read.
@@ -70,7 +71,7 @@ class _Reader:
         """The arguments of `Model`."""
         for name, entry in self._section("definitions").items():
             with entry.blamed():
-                if name in self._known:
+                if name in self._known[:1] + self._known[2:]:
                     raise InputError(f"{name} is already an axis or a parameter. Rename it.")
                 if len(self._definitions) >= MOST_DEFINITIONS:
                     raise InputError(f"there are more than {MOST_DEFINITIONS} definitions, which is the limit.")
@@ -82,7 +83,7 @@ class _Reader:
             **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
             **{name: texts[name] for name in ("name", "solver") if name in texts},
             "offspring": self._offspring(self._top["offspring"]) if "offspring" in self._top else "poisson",
-            **dynamics_from(self._top, self._value),
+            **dynamics_from(self._top, self._value, self._move),
             "fluctuations": self._fluctuations(self._top["fluctuations"]) if "fluctuations" in self._top else None,
         }
 

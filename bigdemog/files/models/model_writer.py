@@ -30,6 +30,7 @@ from bigdemog.model.offspring import Offspring, quantities_of
 from bigdemog.model.parts import AxisView, Parts
 from bigdemog.model.regulation import Ceiling, Vacancies
 from bigdemog.model.states.quantities import Quantity
+from bigdemog.model.totals import Total
 from bigdemog.model.user_density import Density
 from bigdemog.version import __version__
 
@@ -84,7 +85,7 @@ class Writer:
             fluctuations=varying and {"rates": _plain(varying.rates), "covariance": varying.covariance.tolist()},
             drivers={name: self._driver(each) for name, each in (given["drivers"] or {}).items()},
             correlations=correlations,
-            totals={name: self._states(each) for name, each in (given["totals"] or {}).items()},
+            totals={name: self._total(each) for name, each in (given["totals"] or {}).items()},
             regulation=[self._rule(each) for each in rules or ()] or None,
         )
         parameters = {name: self._value(each, whole=True) for name, each in model.parameters.items()}
@@ -217,6 +218,12 @@ class Writer:
 
     def _states(self, states: Any) -> Any:
         return _plain(states) if isinstance(states, dict) else self._value(states, whole=True)
+
+    def _total(self, total: Any) -> Any:
+        if not isinstance(total, Total):
+            return self._states(total)
+        spread = {axis: _inline(self._move(each)) for axis, each in total.spread.items()}
+        return _stated(weight=self._states(total.weight), by=list(total.by), among=total.among, spread=spread)
 
     def _rule(self, rule: Any) -> dict[str, Any]:
         if isinstance(rule, Ceiling):

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bigdemog import memory
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import InputError, warn
+from bigdemog.model.built.averaging import DrawnYears, mean_pathway
 from bigdemog.model.built.dynamics import Dynamics
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import estimate_bytes
+from bigdemog.model.drivers import Drivers
 from bigdemog.model.fluctuations import Fluctuations, rates_in
 from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.moves.densities import TOO_WIDE, mesh_of
@@ -62,20 +68,105 @@ class Core:
             Pathway.of(kernel, scope, name, inheriting(definition_of(kernel).offspring or offspring, offspring))
             for name, kernel in _named("reproduction", reproduction)
         ]
-        #: The pathways of births by the step's survivors.
-        self.after_survival = [
-            each
-            for each, kernel in zip(self.reproduction, reproduction, strict=True)
-            if definition_of(kernel).after_survival
-        ]
-        zero = Operator(self.space.shape, [])
-        self.U = sum((pathway.operator for pathway in self.survival if pathway.operator.entries), zero)
-        self.F = sum((pathway.operator for pathway in self.reproduction if pathway.operator.entries), zero)
-        self.A = self.U + self.F
-        self.resolvent = Resolvent(self.U, solver, self.space.names, self.F)
+        self._follows_survival = [definition_of(kernel).after_survival for kernel in reproduction]
         self._shared: dict[Any, Any] = {}
-        if self.U.column_grid.max() > 1 + ROUNDING_ERROR and not dynamics.totals:
+        self.warn_of_excess()
+
+    #: For a model whose kernels are means over its drivers: the years that they are the means of.
+    drawn: DrawnYears | None = None
+    #: For the linear model at an equilibrium: how its totals respond to its inputs.
+    feedback: Any = None
+    #: Parameters that stand for drivers and totals which are not the user's to change.
+    hidden: frozenset[str] = frozenset()
+    #: The drivers that those hold at their means.
+    held_drivers: Drivers | None = None
+
+    @property
+    def drivers(self) -> Drivers:
+        """Those that the model's inputs include, whether they are drawn or held."""
+        return self.held_drivers or self.dynamics.drivers
+
+    def holding(self, totals: Mapping[str, Any]) -> Core:
+        """The linear core in which the totals have these values, and the drivers their means."""
+        fixed = self.shared("no dynamics", lambda: Dynamics(self.scope, None, None, None, None, [], set()))
+        return self.with_values(
+            totals, dynamics=fixed, hidden=frozenset(self.dynamics.reference), held_drivers=self.drivers
+        )
+
+    def warn_of_excess(self) -> None:
+        if self.U.column_grid.max() > 1 + ROUNDING_ERROR and not self.dynamics.totals:
             warn(self.excess_survival())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {name: value for name, value in self.scope.parameters.items() if name not in self.hidden}
+
+    @property
+    def pathways(self) -> list[Pathway]:
+        return [*self.survival, *self.reproduction]
+
+    @property
+    def after_survival(self) -> list[Pathway]:
+        """The pathways of births by the step's survivors."""
+        return list(compress(self.reproduction, self._follows_survival))
+
+    def _sum(self, pathways: Sequence[Pathway]) -> Operator:
+        terms = (
+            term for each in pathways if self.space.is_batch or each.operator.entries for term in each.operator.terms
+        )
+        return Operator(self.space.shape, terms)
+
+    @cached
+    def U(self) -> Operator:
+        return self._sum(self.survival)
+
+    @cached
+    def F(self) -> Operator:
+        return self._sum(self.reproduction)
+
+    @cached
+    def A(self) -> Operator:
+        return self.U + self.F
+
+    @cached
+    def resolvent(self) -> Resolvent:
+        return Resolvent(self.U, self.solver, self.space.names, self.F)
+
+    def variant(self, scope: Scope, pathways: Sequence[Pathway], **attributes: Any) -> Core:
+        """The core with other pathways in the places of its own, and nothing yet computed."""
+        core, count = object.__new__(Core), len(self.survival)
+        vars(core).update({name: x for name, x in vars(self).items() if name not in ("U", "F", "A", "resolvent")})
+        vars(core).update(attributes, scope=scope, space=scope.space, _shared={})
+        core.survival, core.reproduction = list(pathways[:count]), list(pathways[count:])
+        return core
+
+    def with_values(self, values: Mapping[str, Any], **attributes: Any) -> Core:
+        """The core for other values of some parameters. Only the steps that name them are built again."""
+        scope = self.scope.with_parameters(values, nearby=False)
+        return self.variant(scope, [each.in_scope(scope, values) for each in self.pathways], **attributes)
+
+    def in_slots(self, values: Mapping[str, Any], count: int, **changes: Any) -> Core:
+        """The core of a batch of years, each with its own drivers and totals."""
+        scope = self.scope.in_slots(values, count, **changes)
+        return self.variant(scope, [each.in_scope(scope, values) for each in self.pathways], feedback=None)
+
+    @property
+    def entries_of_a_year(self) -> int:
+        """The numbers that one slot of a batch takes."""
+        steps = (step for each in self.pathways for step in each.steps)
+        changing = sum(step.entries for step in steps if self.dynamics.reference.keys() & step.rule.names)
+        return 2 * prod(self.space.individual_shape) + changing
+
+    def averaged(self, is_coarser: bool = False) -> Core:
+        """The core whose kernels are the means over the drivers; on request, by the next coarser rules."""
+
+        def build() -> Core:
+            own = {name: x for name, x in self.scope.parameters.items() if name not in self.dynamics.reference}
+            scope = replace(self.scope, parameters=own)
+            pathways = [mean_pathway(each, self.dynamics.drivers, scope, is_coarser) for each in self.pathways]
+            return self.variant(scope, pathways, drawn=DrawnYears(self.variant(self.scope, self.pathways), is_coarser))
+
+        return self.shared("averaged coarsely" if is_coarser else "averaged", build)
 
     def require_split(self) -> None:
         if self.is_unsplit:
@@ -94,7 +185,7 @@ class Core:
             return
         per_axis = _SAMPLE ** (1 / len(space.shape))
         stride = {name: max(1, int(axis.size // per_axis)) for name, axis in space.axes.items()}
-        sample = Scope(space, self.scope.parameters, stride)
+        sample = replace(self.scope, stride=stride)
         for kernel in kernels:
             try:
                 needed += estimate_bytes(kernel, sample)
@@ -121,6 +212,10 @@ class Core:
         result: T = self._shared[key]
         return result
 
+    def known(self, key: Any) -> Any:
+        """That value, or None if it has not been computed."""
+        return self._shared.get(key)
+
     def environment_moves(self, axes: Collection[str]) -> Pathway:
         """The pathway on which nothing happens but the moves of these environments."""
 
@@ -138,10 +233,10 @@ class Core:
         )
         for step in (step for pathway in self.survival for step in pathway.steps if step.built.outside is not None):
             sums = Operator(self.space.shape, [Product(self.space.shape, step.built.factors)]).column_grid
-            if step.axis and s.max() <= sums.max() * (1 + ROUNDING_ERROR):
+            if step.axis and not self.drawn and s.max() <= sums.max() * (1 + ROUNDING_ERROR):
                 remedy = (
-                    f'Under eviction="{mesh_of(step.scope, step.axis).eviction}" the nodes of {step.axis} give a density '
-                    f'a mass of up to {sums.max():.7g}. Use eviction="rescale", rule="cdf", or more cells.'
+                    f'Under eviction="{mesh_of(step.scope, step.axis).eviction}" the nodes of {step.axis} give a '
+                    f'density a mass of up to {sums.max():.7g}. Use eviction="rescale", rule="cdf", or more cells.'
                 )
         return (
             f"survival exceeds 1 in {self.space.count(s > 1 + ROUNDING_ERROR)}, most in the column of U for "
@@ -153,3 +248,15 @@ class Core:
         losses = [each.evicted(corrected) for each in (self.reproduction if offspring else self.survival)]
         found = [loss for loss in losses if loss is not None]
         return np.sum(found, axis=0) if found else None
+
+
+def within_year(core: Core, pathways: Sequence[Pathway]) -> list[Pathway]:
+    """The pathways up to the point where the environment moves."""
+    held = [pathway.holding(core.space.environments) for pathway in pathways]
+    for pathway in held:
+        for name in core.space.environments.keys() - pathway.held:
+            raise InputError(
+                f"{pathway.name} has its own move for {name}, so that environment is not shared by all. "
+                "Remove the move, or make the axis Classes."
+            )
+    return held

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bigdemog.arrays import Array
+from bigdemog.caching import cached
 from bigdemog.errors import located, warn
-from bigdemog.model.built.steps import Step, built_for, steps_of
+from bigdemog.model.built.steps import Step, steps_of
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.offspring import Offspring, quantities_of
 from bigdemog.model.states.quantities import Scope
+from bigdemog.operators.factors import with_dimensions
 from bigdemog.operators.low_rank import narrowed
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
@@ -28,15 +29,23 @@ class Pathway:
 
     def __init__(self, scope: Scope, steps: Sequence[Step], name: str, offspring: Offspring | None) -> None:
         self.scope, self.steps, self.name, self.offspring = scope, tuple(steps), name, offspring
-        self.shape = shape = scope.space.shape
-        #: The factors as the user wrote them.
-        self.product = Product(shape, [factor for step in self.steps for factor in step.built.factors])
-        #: The same operator, arranged for speed.
-        self.operator = Operator(shape, [narrowed(self.product) if offspring else self.product.tidied()])
+        self.shape = scope.space.shape
         #: The model's pathway that this one was derived from, and the axes whose own moves it leaves out.
         self._origin: Pathway | None = None
         self._held = frozenset[str]()
         self._parts: dict[frozenset[str], Pathway] = {}
+
+    @cached
+    def product(self) -> Product:
+        """The factors as the user wrote them."""
+        factors = [factor for step in self.steps for factor in step.built.factors]
+        return Product(self.shape, [with_dimensions(factor, len(self.shape)) for factor in factors])
+
+    @cached
+    def operator(self) -> Operator:
+        """The same operator, arranged for speed."""
+        is_lasting = self.offspring and not self.scope.space.is_batch
+        return Operator(self.shape, [narrowed(self.product) if is_lasting else self.product.tidied()])
 
     @property
     def origin(self) -> Pathway:
@@ -72,15 +81,23 @@ class Pathway:
 
     def with_parameters(self, values: Mapping[str, Any]) -> Pathway:
         """The pathway for other values of some parameters. Steps that name none of them are shared."""
-        scope = self.scope.with_parameters(values)
-        steps = []
+        return self._derived(self.scope.with_parameters(values), self._rebuilt(values, True), self.held)
+
+    def _rebuilt(self, values: Mapping[str, Any], nearby: bool) -> list[Step]:
         with located(self.name):
-            for step in self.steps:
-                if values.keys() & step.rule.names:
-                    seeing = step.scope.with_parameters(values)
-                    step = replace(step, scope=seeing, built=built_for(step.rule, seeing, step.axis))
-                steps.append(step)
-        return self._derived(scope, steps, self.held)
+            return [
+                step.rebuilt(step.scope.with_parameters(values, nearby)) if values.keys() & step.rule.names else step
+                for step in self.steps
+            ]
+
+    def in_scope(self, scope: Scope, values: Mapping[str, Any]) -> Pathway:
+        """The same for another model, whose scope differs by these values; or for a batch, which has one a slot."""
+        if not scope.space.is_batch:
+            return Pathway(scope, self._rebuilt(values, False), self.name, self.offspring)
+        with located(self.name):
+            count = scope.space.shape[-1]
+            steps = [step.in_slots(values, count, nearby=scope.nearby, series=scope.series) for step in self.steps]
+        return Pathway(scope, steps, self.name, self.offspring)
 
     def holding(self, axes: Collection[str]) -> Pathway:
         """The pathway up to the point where these ages or environments would move by themselves."""

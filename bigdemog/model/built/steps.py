@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +33,38 @@ class Step:
     #: True for the move that an axis makes by itself, when the kernel gives none.
     default: bool = False
 
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """What the layers above have worked out for it."""
+        return {}
+
+    def rebuilt(self, scope: Scope) -> Step:
+        return replace(self, scope=scope, built=built_for(self.rule, scope, self.axis))
+
+    def in_slots(self, values: Mapping[str, Any], count: int, **changes: Any) -> Step:
+        """The step for a batch of years. One that names none of the values serves them all as it is."""
+        if not (own := {name: values[name] for name in self.rule.names if name in values}):
+            return self
+        try:
+            return self.rebuilt(self.scope.in_slots(own, count, **changes))
+        except InputError:
+            for slot in range(count):
+                year = self.scope.in_slots(own, count).one_slot(slot, own)
+                stated = (f"{name} = {np.mean(year.parameters[name]):.6g}" for name in own)
+                with located(f"with {', '.join(stated)}"):
+                    self.rebuilt(year)
+            raise
+
+    @property
+    def entries(self) -> int:
+        return sum(factor.nbytes for factor in self.built.factors) // 8
+
 
 def built_for(rule: Rule, scope: Scope, axis: str | None) -> Built:
     if isinstance(rule, Quantity):
         return Built([Scale(rule(scope, least=0))])
-    assert axis is not None
-    with located(f"the move of {axis}"):
-        return rule.build(scope, axis)
+    with located(f"the move of {axis}") if axis else nullcontext():
+        return rule.build(scope, axis or "")
 
 
 def _views(season: Season, scope: Scope) -> dict[str, AxisView]:

@@ -15,6 +15,8 @@ from bigdemog.model.labels import carries_labels
 
 #: The name by which a rate gets the current number of individuals.
 POPULATION = "population"
+#: The name by which it gets the number of steps already taken, unless the model has another use for that name.
+TIME = "time"
 
 
 class Formula:
@@ -107,6 +109,16 @@ class Table:
         if is_labelled(self._labelled):
             return self._labelled.copy(data=table)
         return table if self._labelled is None else type(self._labelled)(table, *self._labelled.axes)
+
+    def for_each(self, values: Mapping[str, Any], count: int) -> Any:
+        """`count` tables along a first dimension, from values that are numbers or vectors of that length."""
+        blank = np.zeros(count)
+        with np.errstate(all="ignore"):
+            cells = [
+                blank + (self._formulas[place](**values) if place in self._formulas else number)
+                for place, number in np.ndenumerate(self._numbers)
+            ]
+        return np.stack(cells).transpose((1, 0)).reshape((count, *self.shape))
 
     @property
     def has_labels(self) -> bool:

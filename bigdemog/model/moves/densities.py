@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import ceil, prod
 from typing import Any
 
@@ -264,11 +264,29 @@ class Distribution(MoveRule):
             parts = [compressed_like(parts[0] + part) if parts else part]
         return parts[0]
 
+    def has_products(self, scope: Scope, axis: str) -> bool:
+        """Whether products with the move give its derivatives."""
+        return False
+
+    def pulled(self, scope: Scope, axis: str, built: Built, left: Array) -> list[Array]:
+        """If so, the derivative of the move's transpose times `left`, for each argument."""
+        raise NotImplementedError
+
+    def grid_for_all(self, scopes: Iterable[Scope], axis: str) -> CoarseGrid | None:
+        """One coarse grid that serves in all these scopes, if the family has such."""
+        return None
+
     def build(self, scope: Scope, axis: str) -> Built:
         origins = [(share, _Layout(self, origin, axis)) for share, origin in self.origins(scope, axis)]
-        layout, grid = origins[-1][1], self._grid_for([each for _, each in origins])
-        outside, log_masses, entries = np.zeros(layout.shape), [], 0
-        for share, each in origins:
+        return self._built(origins, self._grid_for([each for _, each in origins]))
+
+    def build_through(self, grid: CoarseGrid | None, scope: Scope, axis: str) -> Built:
+        return self._built([(share, _Layout(self, origin, axis)) for share, origin in self.origins(scope, axis)], grid)
+
+    def _built(self, origins: Sequence[tuple[float, _Layout]], grid: CoarseGrid | None) -> Built:
+        layout, is_checked = origins[-1][1], origins[-1][1].scope.series is None
+        outside, log_masses, entries = np.zeros(layout.shape), [], len(layout.arguments[0]) * layout.mesh.size
+        for share, each in origins if is_checked else ():
             band = self.band(each.mesh, each.arguments)
             log_masses.append(each.as_grid(self.log_mass(each.mesh, each.arguments, band)))
             outside, entries = outside - share * np.expm1(log_masses[-1]), int(band[1].sum())
@@ -279,5 +297,8 @@ class Distribution(MoveRule):
             factors = [*layout.forgetting(), SmoothMove(parts, entries, grid.error)]
         else:
             factors = layout.factors(self._matrix(origins, None))
-        concerns = self._concerns(layout, np.max(log_masses, axis=0), factors[-1])
+        if not is_checked:
+            return Built(factors, grid=grid)
+        is_batch = layout.scope.space.is_batch
+        concerns = [] if is_batch else self._concerns(layout, np.max(log_masses, axis=0), factors[-1])
         return Built(factors, outside, layout.mesh.eviction == "none", concerns, grid)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,13 +15,13 @@ import scipy.sparse as sp
 from bigdemog.arrays import Array, Sparse
 from bigdemog.errors import InputError, located
 from bigdemog.model.axes import Axis
-from bigdemog.model.formulas.formula import Formula, as_formula
+from bigdemog.model.formulas.formula import Formula, Table, as_formula
 from bigdemog.model.inputs import NEXT, brief, is_labelled, is_sparse_tensor, own_copy, real_array
 from bigdemog.model.labels import between_states, carries_labels, in_model_order
 from bigdemog.model.moves.rule import Built, Differenced, MoveRule, factors_of
 from bigdemog.model.parts import view_of
 from bigdemog.model.states.quantities import Scope
-from bigdemog.operators.columns import compressed, compressed_like, from_dense
+from bigdemog.operators.columns import compressed, compressed_like, from_dense, starts_of
 from bigdemog.operators.factors import Factor, Move
 
 
@@ -78,18 +79,42 @@ class MatrixRule(Differenced):
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         """The blocks along the diagonal of one matrix, unchecked, and the axes that they run over."""
 
+    def _all_blocks(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
+        """The same, with a block for each value of any varying parameter too."""
+        if not scope.varying.intersection(self.names):
+            matrix, others = self.stacked(scope, axis)
+            if any(scope.parameters[name] == 0 for name in scope.totals.intersection(self.names)):
+                matrix.data[np.isnan(matrix.data)] = 0
+            return matrix, others
+        if axis in (others := scope.axes_of(self.names)):
+            raise InputError(f"it names a total by {axis}, the axis that it moves. Put that total into the rate.")
+        if (matrix := self._at_once(scope, axis, others)) is not None:
+            return matrix, others
+        blocks = []
+        for places in product(*map(scope.states_of, others)):
+            at = dict(zip(others, places, strict=True))
+            one = replace(
+                scope.with_parameters(scope.at(at, self.names), scope.nearby), varying=frozenset(), positions=at
+            )
+            blocks.append(self._all_blocks(one, axis)[0])
+        return _block_diagonal(blocks), others
+
+    def _at_once(self, scope: Scope, axis: str, others: list[str]) -> Sparse | None:
+        """Those blocks, if they can be had without a call for each."""
+        return None
+
     def blocks(self, scope: Scope, axis: str) -> Sparse:
-        return self.stacked(scope, axis)[0]
+        return self._all_blocks(scope, axis)[0]
 
     def factors(self, scope: Scope, axis: str, blocks: Sparse) -> list[Factor]:
         space = scope.space
-        others = [name for name in space.names if name in self.names]
+        others = scope.axes_of(self.names)
         given = {space.index(name): space.axes[name].size for name in others}
         return factors_of(compressed_like(blocks), space.index(axis), space.axes[axis].size, given)
 
     def build(self, scope: Scope, axis: str) -> Built:
         space = scope.space
-        matrix, others = self.stacked(scope, axis)
+        matrix, others = self._all_blocks(scope, axis)
         if not (matrix.data.all() and matrix.has_canonical_format):
             matrix = matrix.copy()
             matrix.sum_duplicates()
@@ -168,6 +193,22 @@ class MatrixFormula(MatrixRule):
     def names(self) -> tuple[str, ...]:
         return self.formula.names
 
+    def _at_once(self, scope: Scope, axis: str, others: list[str]) -> Sparse | None:
+        space, table, length = scope.space, self.formula.function, scope.space.axes[axis].size
+        if not isinstance(table, Table) or table.has_labels or table.shape not in ((length, length), (length,)):
+            return None
+        values = {name: scope.grid_of(name) for name in self.names if name in scope.known}
+        shape = [n if name in others else 1 for name, n in zip(space.names, space.shape, strict=True)]
+        entries = sorted(table.entries(), key=lambda entry: entry[0][::-1])
+        with np.errstate(all="ignore"):
+            grids = [scope.where_empty(x(**values), x.names) if callable(x) else x for _, x in entries]
+        data = np.stack([np.broadcast_to(grid, shape).ravel() for grid in grids], axis=1, dtype=float)
+        rows = np.arange(len(data))[:, None] * length + [place[0] for place, _ in entries]
+        width = prod(table.shape[1:])
+        counts = np.bincount([sum(place[1:]) for place, _ in entries], minlength=width)
+        starts = starts_of(np.tile(counts, len(data)))
+        return compressed(data.ravel(), rows.ravel(), starts, (len(data) * length, len(data) * width))
+
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         space = scope.space
         self.formula.check_names(scope.known)
@@ -178,7 +219,7 @@ class MatrixFormula(MatrixRule):
             )
         others = [name for name in space.names if name in self.names]
         blocks = []
-        for places in product(*(range(space.axes[name].size) for name in others)):
+        for places in product(*map(scope.states_of, others)):
             at = dict(zip(others, places, strict=True))
             values = {name: space.axes[name].values[place].item() for name, place in at.items()}
             try:
@@ -213,9 +254,9 @@ class MatrixList(MatrixRule):
                 "Give one for each state of another axis."
             )
         blocks = []
-        for place, rule in enumerate(self.rules):
+        for place in scope.states_of(self.by):
             with located(f"at {scope.space.where({self.by: place})}"):
-                block, others = rule.stacked(scope, axis)
+                block, others = self.rules[place].stacked(scope, axis)
                 if others:
                     raise InputError(f"a matrix in a list names the axis {others[0]}. Use only parameters there.")
             blocks.append(block)

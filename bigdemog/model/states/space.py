@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdemog.arrays import Array, frozen
+from bigdemog.arrays import Array, Shape, frozen
 from bigdemog.errors import InputError, unknown
-from bigdemog.model.axes import Ages, Axis
+from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.environment import Environment
 from bigdemog.model.inputs import is_sparse_tensor, real_array
 from bigdemog.model.labels import carries_labels, in_model_order
@@ -26,13 +26,18 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
+#: The axis along which a batch holds several years or replicates. It is first for formulas, and last in a grid.
+SLOT = "one of a batch"
+
+
 class Space:
     def __init__(self, axes: Mapping[str, Axis]) -> None:
-        self.axes = dict(axes)
+        self.axes, self.is_batch = dict(axes), SLOT in axes
         self.user_shape = tuple(axis.size for axis in axes.values())
 
-        def rank(name: str) -> tuple[bool, bool, int]:
-            return not isinstance(axes[name], Ages), not isinstance(axes[name], Environment), axes[name].size
+        def rank(name: str) -> tuple[bool, bool, bool, int]:
+            axis = axes[name]
+            return name == SLOT, not isinstance(axis, Ages), not isinstance(axis, Environment), axis.size
 
         #: The axis names in the engine's order.
         self.names = tuple(sorted(axes, key=rank))
@@ -41,12 +46,27 @@ class Space:
         self._to_engine = [list(axes).index(name) for name in self.names]
         self._to_user = [self.names.index(name) for name in axes]
         self._templates: dict[tuple[str, ...], DataArray] = {}
+        self._with_slots: dict[int, Space] = {}
         self.environments = {name: axis for name, axis in axes.items() if isinstance(axis, Environment)}
 
     def swapped(self, axes: Mapping[str, Axis]) -> Space:
         space = copy.copy(self)
-        space.axes, space._templates = self.axes | dict(axes), {}
+        space.axes, space._templates, space._with_slots = self.axes | dict(axes), {}, {}
         return space
+
+    def with_slots(self, count: int) -> Space:
+        """The space of a batch; for a count of 0, that of one of its slots."""
+        if count not in self._with_slots:
+            own = {name: axis for name, axis in self.axes.items() if name != SLOT}
+            space = Space({name: getattr(axis, "whole", axis) for name, axis in own.items()})
+            space = Space({SLOT: Classes(count), **space.axes}) if count else space
+            self._with_slots[count] = space.swapped(own)
+        return self._with_slots[count]
+
+    @property
+    def individual_shape(self) -> Shape:
+        """The shape of a grid of counts, which have no environment."""
+        return tuple(1 if name in self.environments else n for name, n in zip(self.names, self.shape, strict=True))
 
     def index(self, name: str) -> int:
         """The place of an axis in the engine's order."""
@@ -120,7 +140,8 @@ class Space:
 
     def where(self, positions: Mapping[str, int]) -> str:
         """A state, or part of one, in words: "age=0, size=3.69"."""
-        named = [f"{name}={axis.name_of(positions[name])}" for name, axis in self.axes.items() if name in positions]
+        shown = {name: axis for name, axis in self.axes.items() if name in positions and name != SLOT}
+        named = [f"{name}={axis.name_of(positions[name])}" for name, axis in shown.items()]
         return ", ".join(named) or "any state"
 
     def state(self, index: Any, shape: tuple[int, ...] | None = None) -> str:
@@ -131,4 +152,6 @@ class Space:
 
     def count(self, mask: Array) -> str:
         """How many states a mask holds, in words."""
+        if self.is_batch:
+            return self.with_slots(0).count(np.max(mask if mask.ndim > 1 else mask.reshape(self.shape), axis=-1))
         return f"{np.count_nonzero(mask) * (self.size // mask.size):,} of {self.size:,} states"

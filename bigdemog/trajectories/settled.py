@@ -1,0 +1,84 @@
+"""The linear model at an equilibrium, or at the stable structure of a model whose rates depend only on ratios."""
+
+from __future__ import annotations
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from bigdemog.arrays import Array
+from bigdemog.errors import InputError, warn
+from bigdemog.model.built.core import Core
+from bigdemog.model.model import Model, changed, dynamic_core
+from bigdemog.trajectories.feedback import Feedback
+from bigdemog.trajectories.fixed_points import Search, depends_on_ratios, keeps_ratios
+from bigdemog.trajectories.randomness import years_of
+
+UNBOUNDED = "the population grows without bound, so it has no equilibrium."
+
+
+class SettledModel(Model):
+    """It has the definition of `source`, and the kernels of its fixed point. A changed copy settles anew."""
+
+    def __init__(self, source: Model, feedback: Feedback) -> None:
+        vars(self).update({name: x for name, x in vars(source).items() if name not in ("U", "F", "A")})
+        self._source, self._core = source, feedback.linear_core()
+        self._core.warn_of_excess()
+
+    def _changed(self, **changes: Any) -> Any:
+        source, before = changed(self._source, **changes), self._core.feedback
+        core = dynamic_core(source, split=False)
+        if not core.dynamics.felt:
+            return source
+        if before.by_ratios:
+            return at_stable_structure(source)
+        shape, search = core.space.individual_shape, Search.of(core)
+        start = before.counts if before.counts.shape == shape else np.full(shape, before.counts.sum() / prod(shape))
+        found = search.polished(start) or search.settled(start if start.any() else np.ones(shape))
+        if found is None:
+            raise InputError(f"{UNBOUNDED} Check the density dependence.")
+        return SettledModel(source, found)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _settled_at, (self._source, self._core.feedback.counts, self._core.feedback.by_ratios)
+
+
+def _settled_at(source: Model, counts: Array, by_ratios: bool) -> SettledModel:
+    return SettledModel(source, Feedback(dynamic_core(source, split=False), counts, by_ratios))
+
+
+def has_two_sexes(model: Model) -> bool:
+    """Whether its rates depend on totals, and only on their ratios."""
+    core = dynamic_core(model, split=False)
+    return bool(core.dynamics.felt) and core.shared("depends on ratios", lambda: depends_on_ratios(core))
+
+
+def _structure(core: Core) -> Feedback:
+    if core.dynamics.drivers.random or years_of(core).stationary.max() < 1 - 1e-9:
+        raise InputError(
+            "the rates depend on ratios of totals and also differ among years, so the structure never stands still. "
+            "Use simulate(), or hold the years fixed, which leaves out their variation."
+        )
+    start = np.ones(shape := core.space.individual_shape) / prod(shape)
+    found = Search.of(core, by_ratios=True).settled(start)
+    if found is None or not found.counts.any():
+        raise InputError("every population dies out within a few steps, so there is no stable structure.")
+    if not keeps_ratios(core, found.counts):
+        core.dynamics.require_fixed()
+    return found
+
+
+def at_stable_structure(model: Model) -> Model:
+    """The linear model at the structure that it keeps, if its rates depend only on ratios; otherwise the model."""
+    if not has_two_sexes(model):
+        return model
+    core = dynamic_core(model, split=False)
+    settled = core.shared("at the stable structure", lambda: SettledModel(model, _structure(core)))
+    feedback = dynamic_core(settled, split=False).feedback
+    if not feedback.is_stable and abs(feedback.eigenvalue) > 1 + 1e-6:
+        warn(
+            f"the structure is unstable: a disturbance grows {abs(feedback.eigenvalue):.4g} times a step, so a real "
+            "population leaves it, and may grow at another rate. See project()."
+        )
+    return settled
