@@ -46,6 +46,7 @@ def test_every_analysis_has_a_complete_record(name):
 
 def test_every_analysis_that_the_command_runs_is_exported():
     missing = [name for name, each in records().items() if each.applies and name not in bd.__all__]
+    missing = [name for name in missing if "." not in records()[name].function.__qualname__]
     assert not missing, f"Add a line for {missing[0]} to bigdemog/__init__.pyi."
 
 

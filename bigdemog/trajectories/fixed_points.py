@@ -141,7 +141,7 @@ class Search:
                 each for part in sizes.reshape((1, -1) if is_small else (-1, 1)) for each in self._held_at(n, part)
             )
             contrary = [x for x, growth in tried if growth * expected < -1e-9]
-            yield from ((x, True) for x in contrary[:1] + contrary[1:][-1:])
+            yield from ((x, True) for x in contrary[1:][-1:] + contrary[:1])
         if is_small and found.counts.any() and sum(x.size for x in found.totals.values()) > 1:
             rng, is_empty = np.random.default_rng(0), n < 1e-6 * n.max()
             yield np.where(is_empty, n.max(), 1e-6 * n), False

@@ -21,12 +21,10 @@ from bigdemog.model.drivers import Draws
 from bigdemog.model.states.space import Space
 from bigdemog.parallel import spread
 from bigdemog.progress import shown
-from bigdemog.trajectories.runs import Passed, Runs, Trace
+from bigdemog.trajectories.runs import PARTS, Passed, Runs, Trace
 
 #: Turns what is known of one span into parts of some sums.
 Reader = Callable[[Passed], Iterable[tuple[Any, Any]]]
-# Errors come from about this many nearly independent parts of the runs.
-_PARTS = 16
 _YEARS_KEPT, _NUMBERS_AT_A_TIME = 200_000, 4_000_000
 
 
@@ -106,7 +104,7 @@ class Replay:
                 yield replace(passed, left=passed.left * kept, back=[each * kept for each in passed.back])
 
     def _of_chunk(self, read: Reader, with_parameters: bool, task: tuple[range, Trace]) -> _Moments:
-        runs, found, count = self.runs, _Moments(), ceil(_PARTS / len(self.runs.chunks))
+        runs, found, count = self.runs, _Moments(), ceil(PARTS / len(self.runs.chunks))
         parameters = _ParameterSums(runs.core, found.nonsmooth)
         for _, passes in groupby(
             self._passes(*task), lambda x: max(x.span.start - runs.burn_in, 0) * count // runs.steps

@@ -31,6 +31,8 @@ from bigdemog.trajectories.randomness import years_of
 _GROUPS, _BLOCK, _NUMBERS_IN_A_BLOCK = 25, 1000, 2_000_000
 # The memory for the states that are kept of a whole estimate, and for what one pass backwards holds at each level.
 _CHECKPOINT_BYTES, _PASS_BYTES = 1e8, 3e8
+#: The errors of derivatives come from about this many nearly independent parts of the runs.
+PARTS = 16
 # Two starts whose states differ by less than this, in Hilbert's metric, have been forgotten.
 _FORGOTTEN = 0.02
 
@@ -177,6 +179,7 @@ class _Chunk:
         self._weights = np.broadcast_to(runs.weights, runs.core.space.individual_shape).ravel()
         self._block: tuple[Any, Array] = None, np.zeros(0)
         rows, length = len(self._drivers.random) + 1, self._flow.steps_at_once(len(chunk))
+        length = min(length, ceil(runs.steps * len(runs.chunks) / PARTS))
         most = int(np.clip(_NUMBERS_IN_A_BLOCK // (rows * np.diff(runs.bounds).max()), 1, _BLOCK))
         cuts = [*range(0, runs.burn_in, most), *range(runs.burn_in, runs.burn_in + runs.steps, most)]
         self._spans = [

@@ -2,7 +2,9 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import bigdemog as bd
 from bigdemog.command.main import main
@@ -80,3 +82,14 @@ def test_every_gallery_model_is_analysed(name, capsys):
     found = as_json(capsys, name)
     assert found["growth"]["bounds"][0] <= found["growth"]["rate"] <= found["growth"]["bounds"][1]
     assert found["lifetime_reproduction"]["variance"] > 0
+
+
+@pytest.mark.parametrize(("names", "flags"), [(["1999", "2000"], []), (["wet", "dry"], ["--years", "1,3"])])
+def test_a_file_of_yearly_matrices(names, flags, tmp_path, capsys):
+    matrices = np.array([[[0.2, 2], [0.4, 0.6]], [[0.1, 1], [0.3, 0.7]]])
+    np.savez(path := tmp_path / "years.npz", **dict(zip(names, matrices, strict=True)))
+    assert main(["analyze", str(path), "--json", *flags]) == 0
+    printed, mean = json.loads(capsys.readouterr().out), np.average(matrices, 0, [1, 3 if flags else 1])
+    assert_allclose(printed["growth"]["rate"], np.linalg.eigvals(mean).max())
+    assert printed["simulated"]["rate"] < printed["growth"]["rate"]
+    assert main(["analyze", str(path)]) == bool(flags)

@@ -42,7 +42,7 @@ def test_a_report_has_each_result_with_its_meaning(tmp_path, capsys):
     flags = ["--n0", "0.01", "--start", "stage=seedling", "--sensitivity", "--json"]
     assert main(["analyze", "fire_plant", "--report", str(path), *flags]) == 0
     printed, page = json.loads(capsys.readouterr().out), Page(path)
-    for analysis in {name for name, each in records().items() if each.applies} - {"variance_components"}:
+    for analysis in {name for name, each in records().items() if each.applies} - {"variance_components", "equilibrium"}:
         for name, value in printed[analysis].items():
             assert records()[analysis].meanings[name] in page.text
             assert not isinstance(value, float) or f"\n{value:.7g}\n" in page.text

@@ -78,3 +78,23 @@ def test_one_total_is_spread_as_the_stable_distribution(tmp_path):
 def test_bad_arguments_are_explained(arguments, message, capsys):
     assert main(["simulate", *arguments]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_counts_are_kept_and_years_replayed(tmp_path):
+    (tmp_path / "years.csv").write_text("time,year\n1,4\n0,7\n")
+    flags = [
+        "--n0",
+        "50",
+        "--steps",
+        "2",
+        "--replicates",
+        "2",
+        "--keep",
+        "size",
+        "--replay",
+        str(tmp_path / "years.csv"),
+    ]
+    assert main(["simulate", "carlina", *flags, "--output", str(tmp_path / "runs.csv")]) == 0
+    table = pd.read_csv(tmp_path / "runs.csv").groupby(["replicate", "time"])
+    assert list(table.counts.sum()) == list(table.total.first())
+    assert list(table.year.first()[0][:2]) == [7, 4]

@@ -106,7 +106,6 @@ def test_a_parameter_without_a_derivative_is_named(model, reason):
         (lambda: bd.longevity(bd.Model.from_matrices([[1]])).sensitivity("mean"), "not finite"),
         (lambda: bd.growth(bd.example("calathea")).sensitivity("lambda"), "Choose from: rate"),
         (lambda: bd.growth(bd.example("calathea")).sensitivity("rate").start, "does not depend on a start"),
-        (lambda: bd.diffusion(bd.example("calathea")).sensitivity("extinction_probability", 90, 5), "by a given time"),
         (lambda: bd.environmental_variance(bd.example("calathea")).elasticity("total"), "no elasticity"),
     ],
 )

@@ -357,3 +357,10 @@ def test_published_models_without_a_target(published):
 def test_published_models_that_are_refused(published, ipm_id, construct):
     with pytest.raises(bd.BigdemogError, match=construct):
         published.model(ipm_id)
+
+
+def test_the_reader_can_change_the_rule_of_eviction(published):
+    with quietly():
+        with pytest.raises(bd.InputError, match="eviction"):
+            bd.longevity(published.model("aaa341"))
+        assert 1 < bd.longevity(published.model("aaa341", eviction="rescale")).mean < np.inf

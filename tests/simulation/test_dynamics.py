@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -77,7 +78,8 @@ def test_a_driver_anywhere_in_a_kernel_acts_as_the_same_environment_would(surviv
 @pytest.mark.parametrize("r", [0.5, 1.5, 2.3, 3.5])
 def test_the_ricker_model(r):
     model = one_state("0", f"exp({r} * (1 - population / 80))")
-    found = bd.equilibrium(model)
+    with nullcontext() if r < 2 else pytest.warns(bd.BigdemogWarning, match="unstable"):
+        found = bd.equilibrium(model)
     assert_allclose([found.total, found.eigenvalue], [80, 1 - r], 1e-7)
     assert found.is_stable == (r < 2)
     assert_allclose(bd.project(model, 10, 1)[-1], 10 * math.exp(r * 7 / 8))
@@ -151,7 +153,7 @@ def test_vacancies_are_filled_in_order_of_priority_and_a_users_rule_can_do_the_s
 def test_linear_analyses_refuse_and_say_why(analysis):
     with pytest.raises(bd.BigdemogError, match=r"depend on current numbers \(population\).*frozen"):
         analysis(one_state(fecundity="1 / population"))
-    with pytest.raises(bd.BigdemogError, match="drawn afresh each year"):
+    with pytest.raises(bd.BigdemogError, match="rules of regulation"):
         analysis(bd.example("oystercatcher"))
 
 

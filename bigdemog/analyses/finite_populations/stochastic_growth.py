@@ -179,8 +179,8 @@ register(
 )
 
 
-def simulated_growth(model: Model) -> SimulatedGrowth:
-    """As the command and the report run it: with fewer years for a large model."""
+def _in_a_report(model: Model, request: Request) -> SimulatedGrowth:
+    """With fewer years for a large model."""
     core = dynamic_core(model, split=False)
     years = _WORK_IN_A_REPORT / (core.entries_of_a_year + core.A.work / years_of(core).size)
     with quietly():
@@ -208,7 +208,7 @@ def _pictures(model: Model, result: SimulatedGrowth, request: Request) -> Iterat
 
 register(
     Analysis(
-        simulated_growth,
+        StochasticGrowth.simulated,
         SimulatedGrowth,
         title="Simulated stochastic growth",
         applies=lambda core, request: (
@@ -228,6 +228,7 @@ register(
         ranked=("rate",),
         figures={"log_rate": bars("stochastic growth", "log_rate", "standard_error")},
         needs_split=False,
+        call=_in_a_report,
         more=_elasticities,
         pictures=_pictures,
     )

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdemog.analyses.finite_populations.stochastic_entries import Tables, YearlyEntries
-from bigdemog.analyses.life_course.luck import KINDS
+from bigdemog.analyses.finite_populations.stochastic_entries import KINDS, Tables, YearlyEntries
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.entries import EntryDerivatives

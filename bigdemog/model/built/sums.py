@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,9 @@ class Summation:
         with located(f"the total {name}"):
             total = given if isinstance(given, Total) else Total(given)
             weight = total.weight
+            if isinstance(weight, Mapping) and not weight.keys() & space.axes.keys() and weight:
+                is_by_label = all(isinstance(each, numbers.Real) for each in weight.values())
+                weight = Quantity(weight, "the weight") if is_by_label else weight
             if not isinstance(weight, Quantity):
                 mask = state_mask(scope, weight, "the states").reshape(space.shape)
                 weight = Quantity(space.to_user(1.0 * mask), "the weight")

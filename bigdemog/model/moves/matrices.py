@@ -79,6 +79,19 @@ class MatrixRule(Differenced):
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         """The blocks along the diagonal of one matrix, unchecked, and the axes that they run over."""
 
+    def _by_origin(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
+        """Each column sees the totals that are felt in its own state."""
+        place, size = list(scope.space.axes).index(axis) - len(scope.space.axes), scope.space.axes[axis].size
+        felt = {name: x for name in scope.varying.intersection(self.names) if np.ndim(x := scope.parameters[name])}
+        total: Any = 0
+        for origin in range(size):
+            own = {name: x.take([origin % x.shape[place]], place) for name, x in felt.items()}
+            matrix, others = self._all_blocks(scope.with_parameters(own, scope.nearby), axis)
+            if matrix.shape[1] != size * prod(scope.space.axes[name].size for name in others):
+                raise InputError(f"its shares name a total by {axis}, so they differ by origin. Give a whole matrix.")
+            total = total + matrix @ sp.diags_array(1.0 * (np.arange(matrix.shape[1]) % size == origin))
+        return sp.csc_array(total), others
+
     def _all_blocks(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         """The same, with a block for each value of any varying parameter too."""
         if not scope.varying.intersection(self.names):
@@ -86,8 +99,9 @@ class MatrixRule(Differenced):
             if any(scope.parameters[name] == 0 for name in scope.totals.intersection(self.names)):
                 matrix.data[np.isnan(matrix.data)] = 0
             return matrix, others
-        if axis in (others := scope.axes_of(self.names)):
-            raise InputError(f"it names a total by {axis}, the axis that it moves. Put that total into the rate.")
+        if axis in scope.axes_of(scope.varying.intersection(self.names)):
+            return self._by_origin(scope, axis)
+        others = scope.axes_of(self.names)
         if (matrix := self._at_once(scope, axis, others)) is not None:
             return matrix, others
         blocks = []
@@ -148,7 +162,7 @@ class Matrix(MatrixRule):
     def stacked(self, scope: Scope, axis: str) -> tuple[Sparse, list[str]]:
         space, array = scope.space, self.source
         length = space.axes[axis].size
-        if is_labelled(array):
+        if is_labelled(array) and array.dims != (axis,):
             destination = axis + NEXT
             if destination not in array.dims:
                 raise InputError(f"the labelled matrix has no dimension {destination!r}. Name its destinations so.")
