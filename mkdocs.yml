@@ -20,6 +20,8 @@ nav:
   - Analyses:
       - growth.md
       - life-course.md
+      - random-years.md
+      - feedback.md
       - stochastic.md
       - sensitivity.md
       - simulation.md

@@ -90,7 +90,7 @@ class StochasticSensitivities:
     def _times(self, case):
         build, steps, replicates = RANDOM_YEARS[case]
         result = measure.quietly(lambda: bd.stochastic_growth(build()))
-        measure.quietly(lambda: result.simulated(20, replicates=replicates))
+        measure.quietly(lambda: all_sensitivities(result.simulated(5, replicates=2)))
         value, found = measure.seconds(lambda: result.simulated(steps, replicates=replicates))
         return value, measure.seconds(all_sensitivities, found)[0]
 
@@ -125,6 +125,7 @@ class Equilibria:
 
     def _times(self, case):
         sizes = [*map(int, case.split())]
+        bd.equilibrium(patches(10, 30, 2)).sensitivity("total").mortality.sum()
         value, steady = measure.seconds(lambda: bd.equilibrium(patches(*sizes)))
 
         def gradient():

@@ -46,6 +46,7 @@ class QuantityDerivatives:
             grid, spots = self._by_differences(), []
         self.shape = np.shape(grid)
         self._node = grid.node if isinstance(grid, Traced) else None
+        self.is_fixed = self._node is None
         involved = {node.source for traced, _ in spots for each in traced for node in each.node.ancestry()}
         for name in self._names:
             if name in involved and (reason := self._once(name, partial(self._why_nonsmooth, name))):

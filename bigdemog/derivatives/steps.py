@@ -29,17 +29,22 @@ def apply(factors: Sequence[Factor], x: Array, transposed: bool = False) -> Arra
     return x
 
 
-def pull_back(steps: Sequence[Step], left: Array, right: Array, first: int = 0) -> Iterator[tuple[Step, Array, Array]]:
+def pull_back(
+    steps: Sequence[Step], left: Array, right: Array, first: int = 0, carried: dict[Step, Array] | None = None
+) -> Iterator[tuple[Step, Array, Array]]:
     """Carry the pair of left′ · kernel · right to each step, from the last down to `first`.
 
     Each comes with the pair (l, r) for which that product is l′ · step · r, so l r′ is the step's gradient.
+    A caller that finds step′ l on its way may put that in `carried`.
     """
     inputs = [right]
     for step in steps[:-1]:
         inputs.append(apply(step.built.factors, inputs[-1]))
     for place in range(len(steps) - 1, first - 1, -1):
         yield steps[place], left, inputs.pop()
-        if place > first:
+        if carried:
+            left = carried.pop(steps[place])
+        elif place > first:
             left = apply(steps[place].built.factors, left, transposed=True)
 
 
@@ -95,11 +100,13 @@ class StepDerivatives:
             except NotDifferentiable as reason:
                 self.nonsmooth[element.name] = str(reason)
 
-    def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
-        """Parts of the gradient of left′ · step · right, each for one parameter."""
-        ready = self._by_products(left) if self._by_products else None
+    def pull(self, left: Array, right: Array, carry: Callable[[Array], None]) -> Iterator[tuple[str, Array]]:
+        """Parts of the gradient of left′ · step · right, each for one parameter. `carry` may be given step′ left."""
+        if ready := self._by_products(left) if self._by_products else None:
+            carry(ready.pop())
         for place, (derivatives, factors) in enumerate(self._by_quantity):
-            yield from derivatives.pull(right * (ready[place] if ready else apply(factors, left, transposed=True)))
+            if not derivatives.is_fixed:
+                yield from derivatives.pull(right * (ready[place] if ready else apply(factors, left, transposed=True)))
         for element, factors in self._by_element:
             gradient = np.zeros(np.shape(self._parameters[element.name]))
             gradient[element.index] = np.sum(left * apply(factors, right))
@@ -123,7 +130,7 @@ class MeanDerivatives:
         self._rule, self._scope, self._series = step.rule, step.scope, dict[Any, Any]()
         self.nonsmooth: dict[str, str] = {}
 
-    def pull(self, left: Array, right: Array) -> Iterator[tuple[str, Array]]:
+    def pull(self, left: Array, right: Array, carry: Callable[[Array], None]) -> Iterator[tuple[str, Array]]:
         rule, drivers = self._rule, self._rule.draws.drivers
         for batch in batches(rule.draws, rule.entries + 2 * left.size):
             count = len(batch.weights)
@@ -171,9 +178,10 @@ def pull_steps(
         if (only is None or only & set(step.rule.names)) and (each := step_derivatives(step))
     }
     for left, right in pairs if derivatives else ():
-        for step, outer, inner in pull_back(steps, left, right, steps.index(next(iter(derivatives)))):
+        carried: dict[Step, Array] = {}
+        for step, outer, inner in pull_back(steps, left, right, steps.index(next(iter(derivatives))), carried):
             if step in derivatives:
-                accumulate(found, derivatives[step].pull(outer, inner))
+                accumulate(found, derivatives[step].pull(outer, inner, partial(carried.__setitem__, step)))
                 nonsmooth |= derivatives[step].nonsmooth
     return found, nonsmooth
 

@@ -63,7 +63,7 @@ class Normal(Bell, Distribution):
         mesh = scope.space.axes[axis]
         return isinstance(mesh, Mesh) and mesh.rule in AT_NODES and mesh.eviction in ("rescale", "none")
 
-    def pulled(self, scope: Scope, axis: str, built: Built, left: Array) -> list[Array]:
+    def pulled(self, scope: Scope, axis: str, built: Built, left: Array) -> list[Any]:
         # The derivative of a column is the column times a polynomial in the new value.
         mesh = mesh_of(scope, axis)
         middle = (mesh.lower + mesh.upper) / 2
@@ -80,7 +80,7 @@ class Normal(Bell, Distribution):
         if mesh.eviction == "rescale":
             involved = built.factors[-1].as_move().involved
             usual = moments(np.ones([n if each in involved else 1 for each, n in enumerate(left.shape)]))
-        return [(first - zeroth * usual[1]) / sd**2, (second - zeroth * usual[2]) / sd**3]
+        return [(first - zeroth * usual[1]) / sd**2, of_sd and (second - zeroth * usual[2]) / sd**3, zeroth]
 
 
 class Family(Distribution):

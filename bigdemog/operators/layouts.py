@@ -149,7 +149,9 @@ def _by_blas(move: Move, shape: Shape, transposed: bool, panels: list[Panel]) ->
     kinds = [kind for kind, _ in runs]
     before, after = ([prod(each[axis] for axis in axes) for _, axes in runs] for each in (shape, result))
     in_order = list(move.given) == sorted(move.given) and ("moved", list(move.axes)) in runs
-    if not in_order or kinds[-1] == "given":
+    # A few slots after a long free axis would make many thin products.
+    is_thin = kinds[-1] == "free" and kinds.count("free") > 1 and 8 * before[-1] < min(128, before[kinds.index("free")])
+    if not in_order or kinds[-1] == "given" or is_thin:
         return _turned(move, shape, result, panels)
     if "free" not in kinds:
         kinds, before, after = (

@@ -32,7 +32,7 @@ from bigdemog.solvers.solves.krylov import BASIS_BYTES
 from bigdemog.solvers.solves.resolvent import Resolvent
 from bigdemog.tracing.traced import summed_to
 
-#: Up to this many states the Jacobian is written out. So are the columns of B, for up to this many totals.
+#: Up to this many states the Jacobian is written out. So are the columns of B, for a few totals.
 DENSE_STATES, _FEW_TOTALS = 300, 6
 _PRODUCTS_ALONE, _MOST_ITERATIONS = 200, 2000
 Pairs = list[tuple[Pathway, tuple[Array, Array]]]
@@ -115,7 +115,8 @@ class Feedback:
     def _columns(self) -> dict[str, Array] | None:
         """Those of B, as rows, if they are few."""
         sizes = {name: self.totals[name].size for name in self._felt}
-        if sum(sizes.values()) > _FEW_TOTALS and self.counts.size > DENSE_STATES:
+        most = _FEW_TOTALS * (4 if self.counts.size < 100 * DENSE_STATES else 1)
+        if sum(sizes.values()) > most and self.counts.size > DENSE_STATES:
             return None
         return {
             name: np.array([self._response(Direction(self._as_parameters({name: x}))).ravel() for x in np.eye(size)])
@@ -205,6 +206,8 @@ class Feedback:
         flat = np.ravel(b) / units
         if not flat.any():
             return np.zeros(self.counts.shape)
+        if not np.isfinite(flat if self.dense is None else self.dense + flat).all():
+            raise ConvergenceError("the Jacobian is not finite. Look for a rate with an infinite slope in a total.")
         if self.dense is not None:
             balanced, (scale, _) = matrix_balance(np.eye(len(flat)) - self.dense, permute=False, separate=True)
             matrix, scale = (balanced.T, 1 / scale) if transposed else (balanced, scale)

@@ -59,7 +59,7 @@ class Search:
 
     def polished(self, guess: Array) -> Feedback | None:
         """A fixed point near `guess`. Newton's method on the residual over the total keeps away from extinction."""
-        with suppress(BigdemogError, np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
+        with suppress(BigdemogError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             here = self._at(guess)
             for _ in range(_NEWTON_STEPS):
                 n, gap = here.counts, self._gap(here)
@@ -94,7 +94,7 @@ class Search:
     def settled(self, n: Array, rounds: int = _ROUNDS) -> Feedback | None:
         """The fixed point that some counts lead to or cycle around; None if they grow without bound."""
         n = n if n.any() else self._step(n)
-        start, invadable = n.sum(), None
+        start, repelling = n.sum(), None
         for round_ in range(rounds):
             mean, steps = np.zeros(n.shape), int(_STEPS_IN_A_ROUND * 1.6**round_)
             for _ in range(steps):
@@ -103,16 +103,18 @@ class Search:
                 if n.sum() <= 1e-12 * start:
                     return self._at(np.zeros(n.shape))
                 if n.sum() > 1e30 * start:
-                    return None
+                    return repelling
             if found := self.polished(mean):
-                # Newton's method can empty a patch or a type that would in fact come back.
-                emptied = mean[found.counts < 1e-6 * mean].sum() > 1e-9 * mean.sum()
-                if not emptied or found.is_stable or found.eigenvalue.imag or found.eigenvalue.real <= 1 + 1e-7:
+                if found.is_stable or found.eigenvalue.imag or found.eigenvalue.real <= 1 + 1e-7:
                     return found
-                invadable = found
+                # Newton's method also finds thresholds, and empties patches that would in fact come back.
+                emptied = mean[found.counts < 1e-6 * mean].sum() > 1e-9 * mean.sum()
+                if not emptied and np.abs(n - found.counts).sum() < 0.3 * found.counts.sum():
+                    return found
+                repelling = found
             n = self._hastened(n) if round_ >= 2 else n
-        if invadable:
-            return invadable
+        if repelling:
+            return repelling
         raise ConvergenceError("no equilibrium was found. Start from other counts, or look at project().")
 
     def _held_at(self, n: Array, sizes: Array) -> Iterator[tuple[Array, float]]:

@@ -136,7 +136,11 @@ class Flow:
     def steps_at_once(self, width: int) -> int:
         """How many steps a stretch should have, if their drivers are known beforehand."""
         entries = self.core.entries_of_a_year + self.core.space.size * bool(self.core.dynamics.reference)
-        return int(np.clip(BATCH_ENTRIES // (entries * width), 1, 500))
+        return max(1, self.worth_batching(min(BATCH_ENTRIES // (entries * width), 500) * width) // width)
+
+    def worth_batching(self, slots: int) -> int:
+        """NumPy is slow along a short last axis, so a few slots of a large model are better taken one at a time."""
+        return 1 if slots < 16 and self.core.space.size > 5 * _MANY_STATES else max(slots, 1)
 
     def stretch(self, values: Mapping[str, Any], steps: int, width: int) -> Stretch:
         if values:

@@ -107,7 +107,7 @@ class Replay:
         runs, found, count = self.runs, _Moments(), ceil(PARTS / len(self.runs.chunks))
         parameters = _ParameterSums(runs.core, found.nonsmooth)
         for _, passes in groupby(
-            self._passes(*task), lambda x: max(x.span.start - runs.burn_in, 0) * count // runs.steps
+            self._passes(*task), lambda x: max(x.span.block[0] - runs.burn_in, 0) * count // runs.steps
         ):
             values, steps = dict[Any, Any](), 0
             for passed in passes:

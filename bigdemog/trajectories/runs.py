@@ -88,6 +88,8 @@ class Trace(NamedTuple):
     logs: Array
     distance: Array
     checkpoints: dict[int, State]
+    #: If there is room, the counts and the growths of every step of each span.
+    paths: dict[Span, tuple[list[Array], list[Array]]]
 
 
 class Growths(NamedTuple):
@@ -137,7 +139,7 @@ class Runs:
 
     @property
     def chunks(self) -> list[range]:
-        width = min(max(1, BATCH_ENTRIES // (4 * self.core.entries_of_a_year)), 1000)
+        width = Flow(self.core).worth_batching(min(BATCH_ENTRIES // (4 * self.core.entries_of_a_year), 1000))
         # A long job is cut into several, so that it can be shared out.
         count = max(
             ceil(self.replicates / width), min(self.replicates // 25, self.steps * self.replicates // 500_000, 16)
@@ -148,7 +150,7 @@ class Runs:
         return _Chunk(self, chunk).record()
 
     def backwards(self, chunk: range, record: Trace) -> Iterator[Passed]:
-        return _Chunk(self, chunk).backwards(record.checkpoints)
+        return _Chunk(self, chunk, record.paths).backwards(record.checkpoints)
 
     def estimate(self, workers: Any = None, client: Any = None) -> Growths:
         records = list(shown(spread(self.forwards, self.chunks, workers, client), len(self.chunks), "batches of runs"))
@@ -172,15 +174,19 @@ class Runs:
 
 
 class _Chunk:
-    def __init__(self, runs: Runs, chunk: range) -> None:
+    def __init__(self, runs: Runs, chunk: range, paths: Any = None) -> None:
+        self._paths: dict[Span, tuple[list[Array], list[Array]]] = paths or {}
         self._runs, self._chunk, self._width, self._core = runs, chunk, len(chunk), runs.core
         self._flow, self._years, self._drivers = Flow(runs.core), years_of(runs.core), runs.core.dynamics.drivers
         self._resident_flow = runs.residents and Flow(dynamic_core(runs.residents[0], split=False))
         self._weights = np.broadcast_to(runs.weights, runs.core.space.individual_shape).ravel()
         self._block: tuple[Any, Array] = None, np.zeros(0)
         rows, length = len(self._drivers.random) + 1, self._flow.steps_at_once(len(chunk))
-        length = min(length, ceil(runs.steps * len(runs.chunks) / PARTS))
-        most = int(np.clip(_NUMBERS_IN_A_BLOCK // (rows * np.diff(runs.bounds).max()), 1, _BLOCK))
+        most = int(
+            np.clip(
+                _NUMBERS_IN_A_BLOCK // (rows * np.diff(runs.bounds).max()), 1, min(_BLOCK, ceil(runs.steps / PARTS))
+            )
+        )
         cuts = [*range(0, runs.burn_in, most), *range(runs.burn_in, runs.burn_in + runs.steps, most)]
         self._spans = [
             Span(start, min(start + length, block[1]), block)
@@ -250,9 +256,13 @@ class _Chunk:
         for place, span in enumerate(self._spans):
             checkpoints |= {} if place % every else {place: state}
             (stretch, met, _, residents), n = self._built(span, state), state.n
+            path = self._paths.setdefault(span, ([n], [])) if kept > self._spans[-1].stop + len(self._spans) else None
             for step, time in enumerate(range(span.start + 1, span.stop + 1)):
                 n, sizes = self._scaled(stretch.apply(step, n, met[step])[0])
                 log = log + np.log(sizes)
+                if path:
+                    path[0].append(n)
+                    path[1].append(sizes)
                 if time <= runs.burn_in and distance.max() > 1e-3:
                     other = self._scaled(stretch.apply(step, other, met[step])[0])[0]
                     distance = _distance(other, n, runs.judged) if time % 8 == runs.burn_in % 8 else distance
@@ -264,12 +274,16 @@ class _Chunk:
                 log = log - np.log(after / before)
             state = State(n, met[-1], residents)
         return Trace(
-            np.array([logs[runs.burn_in // 4], logs[runs.burn_in], log]), divided(distance, first), checkpoints
+            np.array([logs[runs.burn_in // 4], logs[runs.burn_in], log]),
+            divided(distance, first),
+            checkpoints,
+            self._paths,
         )
 
     def _ahead(self, span: Span, state: State) -> tuple[State, tuple[Any, ...]]:
-        (stretch, met, scores, residents), counts, growths = self._built(span, state), [state.n], []
-        for step in range(span.stop - span.start):
+        stretch, met, scores, residents = self._built(span, state)
+        counts, growths = map(list, self._paths.get(span, ([state.n], [])))
+        for step in range(len(growths), span.stop - span.start):
             n, sizes = self._scaled(stretch.apply(step, counts[-1], met[step])[0])
             counts.append(n)
             growths.append(sizes)

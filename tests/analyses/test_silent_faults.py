@@ -274,7 +274,9 @@ def test_demetrius_entropy_of_a_leslie_matrix():
     inputs = reference.r_matrix("leslie_mpm1")[0]
     # Rage 1.8.0, entropy_d(type = "scaled").
     assert_allclose(
-        bd.life_table(bd.Model.from_matrices(inputs["U"], inputs["F"])).demetrius_entropy, 1.00773840518, 1e-7
+        bd.life_table(bd.Model.from_matrices(inputs["U"], inputs["F"]), until=0.01).demetrius_entropy,
+        1.00773840518,
+        1e-7,
     )
 
 

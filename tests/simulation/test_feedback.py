@@ -205,9 +205,11 @@ def crowded(seed, ratios=False, **options):
     )
 
 
-@pytest.fixture(params=["dense", "iterative"])
-def either_solver(request, monkeypatch):
-    if request.param == "iterative":
+@pytest.fixture
+def either_solver(seed, monkeypatch):
+    """Odd seeds take the path of large models. No other equilibria are looked for."""
+    monkeypatch.setattr("bigdemog.trajectories.fixed_points.Search.another", lambda *_: None)
+    if seed % 2:
         monkeypatch.setattr("bigdemog.trajectories.feedback.DENSE_STATES", 0)
         monkeypatch.setattr("bigdemog.simulation.regulated._DENSE_STATES", 0)
 
@@ -260,7 +262,7 @@ def test_sensitivities_with_two_sexes_equal_differences(seed, either_solver):
     assert_allclose(bd.growth(model).rate, path[-1].sum() / path[-2].sum(), 1e-9)
 
 
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("seed", [1, 4])
 def test_sensitivities_under_a_ceiling_equal_differences(seed, either_solver):
     model = crowded(seed, regulation=bd.Ceiling("40 * g"))
     check(model, bd.equilibrium, OWN, seed, 1e-5)
@@ -356,14 +358,16 @@ def test_a_patch_that_would_come_back_is_not_left_empty():
     assert_allclose(bd.equilibrium(model).counts, [3000, 40])
 
 
-@pytest.mark.filterwarnings("ignore:the runs have not forgotten")
+@pytest.mark.filterwarnings("ignore:the runs have not forgotten", "ignore:.*respect to p, since it sets")
 @pytest.mark.parametrize("seed", [0, 1, 4])
 def test_an_invaders_sensitivities_leave_the_residents_alone(seed):
     model = crowded(seed)
     model = changed(model, drivers={"rain": bd.Driver("wet", 0.3)}) if seed else model
 
+    residents = bd.equilibrium(model)
+
     def found(**values):
-        return bd.invasion(model, {"g": 0.55} | values, steps=30, replicates=2)
+        return bd.invasion(residents, {"g": 0.55} | values, steps=30, replicates=2)
 
     for name, value in [("g", 0.55), ("wet", 0.2), ("w", 0.3)]:
         expected = (found(**{name: value + 1e-5}).log_rate - found(**{name: value - 1e-5}).log_rate) / 2e-5

@@ -20,7 +20,7 @@ from bigdemog.operators.operator import Operator
 from bigdemog.trajectories import readings
 from bigdemog.trajectories.flow import Flow
 from bigdemog.trajectories.randomness import years_of
-from bigdemog.trajectories.readings import Replay, Sums
+from bigdemog.trajectories.readings import Reader, Replay, Sums
 from bigdemog.trajectories.runs import Passed
 
 if TYPE_CHECKING:
@@ -61,6 +61,19 @@ def _totals(passed: Passed) -> Iterator[tuple[str, Array]]:
     yield "totals", readings.kinds_of(core) @ np.array([overall, means, np.subtract(overall, means)]).T
 
 
+def _is_cheap_to_tabulate(core: Core) -> bool:
+    return core.space.size * prod(core.space.individual_shape) <= _TABULATED / 10 and not core.dynamics.reference
+
+
+def main_reading(passed: Passed) -> Iterator[tuple[Any, Array]]:
+    """All that the first pass backwards adds up, beside the parameters."""
+    yield from readings.by_origin(passed)
+    if _is_cheap_to_tabulate(core := passed.stretch.core):
+        yield from _with_parts(passed)
+    elif not core.dynamics.reasons:
+        yield from _totals(passed)
+
+
 class Tables:
     """What some runs say of entries, found when it is first needed."""
 
@@ -68,9 +81,17 @@ class Tables:
         self.replay, self.core = replay, replay.runs.core
         self.entries = self.core.space.size * prod(self.core.space.individual_shape)
         self.is_small = self.entries <= _TABULATED
+        self._sums: dict[Any, Sums] = {}
+
+    def summed(self, name: Any, read: Reader) -> Sums:
+        if name not in self._sums:
+            self._sums[name] = self.replay.summed(read, with_parameters=read is main_reading)
+        return self._sums[name]
 
     @cached_property
     def sums(self) -> Sums:
+        if _is_cheap_to_tabulate(self.core):
+            return self.summed("main", main_reading)
         needed = 60.0 * (len(self.core.pathways) + 4) * self.entries
         memory.require(needed, "a table of the derivatives for all entries", "Use .totals, .mortality and .fecundity.")
         return self.replay.summed(_with_parts)
@@ -111,7 +132,7 @@ class Tables:
         from xarray import Dataset
 
         self._require_means()
-        sums = self.sums if self.is_small and not self.core.dynamics.drivers.each else self.replay.summed(_totals)
+        sums = self.summed("main", main_reading)
         found = {name: sums.values["totals"][:, place] * scale for place, name in enumerate(PARTS)}
         found |= {f"{name}_error": sums.errors["totals"][:, place] * abs(scale) for place, name in enumerate(PARTS)}
         return Dataset({name: ("kernel", x) for name, x in found.items()}, {"kernel": list(KINDS)})

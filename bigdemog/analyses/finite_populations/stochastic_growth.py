@@ -44,7 +44,7 @@ class SimulatedGrowth(Result):
 
     def __init__(self, calculus: Calculus, replay: Replay | None, found: Growths | None) -> None:
         super().__init__(calculus, replay, found)
-        self._replay, self._found, self._sums = replay, found, dict[Any, Any]()
+        self._replay, self._found = replay, found
 
     def _log_rate(self) -> Value:
         return self._found.log_rate if self._found else np.log(self._calculus.perron()[0])
@@ -75,8 +75,8 @@ class SimulatedGrowth(Result):
             return super()._derivative(field, arguments, options, proportional)
         if self._calculus.core.feedback:
             raise InputError("in random years, numbers do not stay at the equilibrium of mean rates. Use invasion().")
-        gradient = RunsGradient(self._replay, self.rate if field == "rate" else 1.0, self._calculus.core, self._sums)
-        return StochasticSensitivity(gradient, field, getattr(self, field), proportional, self._tables)
+        gradient = RunsGradient(self._tables, self.rate if field == "rate" else 1.0, self._calculus.core)
+        return StochasticSensitivity(gradient, field, getattr(self, field), proportional)
 
 
 def runs_of(model: Model, steps: Any, replicates: Any, seed: Any, **more: Any) -> Runs:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdemog.analyses.finite_populations.stochastic_entries import KINDS, Tables, YearlyEntries
+from bigdemog.analyses.finite_populations.stochastic_entries import KINDS, Tables, YearlyEntries, main_reading
 from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.arrays import Array, divided
 from bigdemog.derivatives.entries import EntryDerivatives
@@ -19,7 +19,7 @@ from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.states.sets import state_mask
 from bigdemog.trajectories import readings
-from bigdemog.trajectories.readings import Reader, Replay, Sums
+from bigdemog.trajectories.readings import Reader
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -30,25 +30,24 @@ _CHAIN = "it sets an environment's chain, whose draws change by jumps"
 class RunsGradient(Gradient):
     """That of `scale` times the mean growth of ln N; or, for `errors`, the errors of that."""
 
-    def __init__(self, replay: Replay, scale: float, core: Core, shared: Any = None, errors: bool = False) -> None:
+    def __init__(self, tables: Tables, scale: float, core: Core, errors: bool = False) -> None:
         super().__init__(core, [])
-        self.replay, self.scale, self._is_error = replay, scale, errors
-        self._sums: dict[Any, Sums] = {} if shared is None else shared
+        self.tables, self.scale, self._is_error = tables, scale, errors
 
     def _read(self, name: Any, read: Reader) -> dict[Any, Array]:
-        if name not in self._sums:
-            self._sums[name] = self.replay.summed(read, with_parameters=name == "main")
-        found = self._sums[name]
+        found = self.tables.summed(name, read)
         return {key: self.scale * x for key, x in (found.errors if self._is_error else found.values).items()}
 
     @property
     def main(self) -> dict[Any, Array]:
-        return self._read("main", readings.by_origin)
+        return self._read("main", main_reading)
 
     @cached_property
     def parameters(self) -> tuple[dict[str, Array], dict[str, str]]:
         chains = (axis.formula.names for axis in self.core.space.environments.values() if axis.formula)
-        return self.main, self._sums["main"].nonsmooth | {name: _CHAIN for names in chains for name in names}
+        return self.main, self.tables.summed("main", main_reading).nonsmooth | {
+            name: _CHAIN for names in chains for name in names
+        }
 
     def mortality(self) -> Array:
         return self.main["mortality by state"]
@@ -91,15 +90,15 @@ class StochasticSensitivity(Sensitivity):
     An entry's origin holds the environment, so `U`, `F`, `mortality` and `fecundity` are specific to each environment.
     """
 
-    def __init__(self, gradient: RunsGradient, name: str, value: float, proportional: bool, tables: Tables) -> None:
+    def __init__(self, gradient: RunsGradient, name: str, value: float, proportional: bool) -> None:
         super().__init__(gradient, name, value, proportional)
-        self._runs, self._tables = gradient, tables
+        self._runs, self._tables = gradient, gradient.tables
         self._factor = gradient.scale / value if proportional else gradient.scale
 
     @cached_property
     def errors(self) -> Sensitivity:
         """The standard errors of `parameters`, `driver_means`, `driver_sds`, `mortality` and `fecundity`."""
-        gradient = RunsGradient(self._runs.replay, self._runs.scale, self._core, self._runs._sums, errors=True)
+        gradient = RunsGradient(self._tables, self._runs.scale, self._core, errors=True)
         return Errors(gradient, self._name, self.value, self._proportional)
 
     @cached_property
@@ -151,13 +150,13 @@ class StochasticSensitivity(Sensitivity):
 
     def in_environment(self, /, **labels: Any) -> StochasticSensitivity:
         """The derivatives for changes that are made only in the years with these labels, as in `year=2003`."""
-        space, replay = self._space, self._runs.replay
+        space, replay = self._space, self._tables.replay
         for name in labels.keys() - space.environments.keys():
             raise unknown("environment", name, space.environments)
         chosen = readings.by_year(space, state_mask(self._core.scope, labels).reshape(space.shape))[:, 0]
         replay = replace(replay, within=chosen if replay.within is None else chosen & replay.within)
-        gradient = RunsGradient(replay, self._runs.scale, self._core)
-        return StochasticSensitivity(gradient, self._name, self.value, self._proportional, Tables(replay))
+        gradient = RunsGradient(Tables(replay), self._runs.scale, self._core)
+        return StochasticSensitivity(gradient, self._name, self.value, self._proportional)
 
 
 def moments_of_entries(found: StochasticSensitivity, kernel: str) -> list[Array]:

@@ -122,8 +122,7 @@ class MatrixRule(Differenced):
 
     def factors(self, scope: Scope, axis: str, blocks: Sparse) -> list[Factor]:
         space = scope.space
-        others = scope.axes_of(self.names)
-        given = {space.index(name): space.axes[name].size for name in others}
+        given = {space.index(name): space.axes[name].size for name in scope.axes_of(self.names) if name != axis}
         return factors_of(compressed_like(blocks), space.index(axis), space.axes[axis].size, given)
 
     def build(self, scope: Scope, axis: str) -> Built:
