@@ -24,7 +24,7 @@ from bigdemog.trajectories.feedback import Feedback, Pairs
 from bigdemog.trajectories.fixed_points import Search
 from bigdemog.trajectories.randomness import years_of
 
-_STEP, _DENSE_STATES = 1e-6, 600
+_STEP, _DENSE_STATES = 3e-5, 600
 
 
 def _step_of(core: Core) -> Callable[[Array], Array]:

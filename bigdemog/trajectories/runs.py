@@ -195,18 +195,19 @@ class _Chunk:
         ]
 
     def _uniforms(self, block: tuple[int, int], stream: int = 0) -> Array:
-        """By source of chance, step and replicate. A Latin hypercube runs through each group's part."""
+        """By source of chance, step and replicate. Each step's are stratified over the replicates of a group.
+
+        Stratifying over steps too would tie a replicate's years together, and bias a population with a long memory.
+        """
         if self._block[0] != (block, stream):
             parts, rows, chunk = [], len(self._drivers.random) + 1, self._chunk
             for group, (first, last) in enumerate(pairwise(self._runs.bounds)):
                 if first < chunk.stop and last > chunk.start:
-                    rng, count = (
-                        np.random.default_rng([self._runs.seed, group, block[0], stream]),
-                        (block[1] - block[0]) * (last - first),
-                    )
-                    cells = rng.permuted(np.tile(np.arange(count), (rows, 1)), axis=1) + rng.random((rows, count))
+                    rng = np.random.default_rng([self._runs.seed, group, block[0], stream])
+                    shape = rows, block[1] - block[0], last - first
+                    cells = rng.permuted(np.broadcast_to(np.arange(shape[2]), shape), axis=2) + rng.random(shape)
                     own = slice(max(chunk.start - first, 0), chunk.stop - first)
-                    parts.append((cells / count).clip(1e-16, 1 - 1e-16).reshape(rows, -1, last - first)[..., own])
+                    parts.append((cells / shape[2]).clip(1e-16, 1 - 1e-16)[..., own])
             self._block = (block, stream), np.concatenate(parts, axis=-1)
         return self._block[1]
 

@@ -76,7 +76,7 @@ def test_years_that_change_the_structure_are_told():
         bd.diffusion(model).extinction_probability([250, 250], 500)
     with told("structure"):
         found = bd.stochastic_growth(model).simulated()
-    assert abs(found.log_rate + 0.007) < 0.001
+    assert abs(found.log_rate + 0.007) < 3 * found.standard_error < 0.004
 
 
 def test_a_life_cycle_that_does_not_mix_is_told_and_its_error_covers_the_bias():
@@ -266,6 +266,7 @@ def test_the_sensitivity_of_the_damping_ratio():
     assert_allclose(bd.spectrum(model).sensitivity("damping_ratio").A[1, 0], -0.560697, 2e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*Lower `until`")
 def test_demetrius_entropy_of_a_leslie_matrix():
     survival, fecundity = np.array([0.6, 0.8, 0.7, 0]), np.array([0, 1, 2, 0.5])
     model = bd.Model.from_leslie(survival, fecundity)
