@@ -1,10 +1,10 @@
 # The public names. `lazy_loader` reads this list, and so do editors and type checkers.
+from .analyses.comparisons.ensembles import sweep as sweep
 from .analyses.comparisons.ltre import ltre as ltre
 from .analyses.comparisons.ltre import random_ltre as random_ltre
 from .analyses.comparisons.meshing import eviction as eviction
 from .analyses.comparisons.meshing import refine as refine
 from .analyses.comparisons.pooling import homogeneous as homogeneous
-from .analyses.comparisons.sweep import sweep as sweep
 from .analyses.finite_populations.branching import branching as branching
 from .analyses.finite_populations.demographic import demographic_variance as demographic_variance
 from .analyses.finite_populations.diffusion import diffusion as diffusion
@@ -74,6 +74,10 @@ from .summary.scan import scan as scan
 
 __version__: str
 __all__: list[str]
+from .analyses.comparisons.ensembles import ensemble as ensemble
 from .analyses.comparisons.ltre import stochastic_ltre as stochastic_ltre
+from .model.formulas.fitted import Fitted as Fitted
+from .model.formulas.interpolated import Interpolated as Interpolated
+from .model.lags import Lag as Lag
 from .model.totals import Total as Total
 from .simulation.invading import invasion as invasion

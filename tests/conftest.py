@@ -19,6 +19,7 @@ def as_if_large(monkeypatch):
         "operators.layouts.DENSE_ENTRIES",
         "solvers.eigenproblems.irreducible.TINY",
         "operators.work.COMPILE_FROM",
+        "solvers.eigenproblems.squaring.MOST_NODES",
         "solvers.eigenproblems.classes._MOST_ASSEMBLED",
     ):
         monkeypatch.setattr(f"bigdemog.{name}", 0)

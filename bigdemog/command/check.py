@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
 from bigdemog.analyses.comparisons.meshing import eviction
@@ -10,14 +11,27 @@ from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.growth.structure import spectrum, structure
 from bigdemog.command.models import model_from, reported_warnings
 from bigdemog.command.output import show
-from bigdemog.errors import warn
-from bigdemog.model.model import Model, dynamic_core
+from bigdemog.errors import BigdemogError, warn
+from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.model.parts import meshes
 from bigdemog.summary.section import Section, evaluated
+from bigdemog.trajectories.settled import at_stable_structure, has_two_sexes
+
+
+def _linear(model: Model) -> Model:
+    if not (reasons := dynamic_core(model, split=False).dynamics.reasons):
+        return model
+    with suppress(BigdemogError):
+        if has_two_sexes(model):
+            return at_stable_structure(model)
+    warn(
+        f"{' and '.join(reasons)}. These figures leave that out: they are for a rare population in the mean first year."
+    )
+    return model.frozen()
 
 
 def _rates(model: Model) -> dict[str, Any]:
-    core = dynamic_core(model)
+    core = dynamic_core(model) if dynamic_core(model).dynamics.reasons else core_of(model)
     s, b = core.U.column_sums, core.F.column_sums
     return {
         "survival": (float(s.min()), float(s.max())),
@@ -31,8 +45,7 @@ def run(options: argparse.Namespace) -> int:
     with reported_warnings() as warned:
         whole = model_from(options)[0]
         dynamics = dynamic_core(whole, split=False).dynamics
-        # A model for simulation is checked as a rare population in the mean year.
-        model = whole.frozen() if dynamics.reasons and dynamics.can_freeze else whole
+        model = whole if dynamics.reasons and not dynamics.can_freeze else _linear(whole)
         sections = {
             "structure": Section("Structure", lambda: structure(model)),
             "rates": Section("Rates", lambda: {}, lambda _: _rates(model)),

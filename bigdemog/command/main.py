@@ -68,6 +68,8 @@ def _analyze_arguments(command: argparse.ArgumentParser) -> None:
         help="refine the meshes until this result is stable",
     )
     add("--tolerance", type=float, default=1e-5, metavar="SHARE", help="for --refine; default 1e-5")
+    add("--draws", metavar="FILE", help="add intervals, from a table with one row for each draw of the parameters")
+    add("--workers", type=int, metavar="N", help="use this many local processes for the draws")
     add("--only", metavar="NAMES", help="run only these analyses, such as growth,longevity")
     add("--json", action="store_true", help="print results as JSON, by analysis and field")
     add("--report", metavar="FILE.html", help="also write one page with the results, their meaning and figures")

@@ -52,7 +52,7 @@ def pull_drivers(
     `gradients` are for each year's values, `outcomes` for each year's weight, and `reasons` for drivers without one.
     """
     drivers, found, nonsmooth = draws.drivers, dict[str, Array](), dict[str, str]()
-    named = drivers.upstream(gradients)
+    named = drivers.upstream([*gradients, *reasons])
     for name in named.intersection(drivers.each):
         is_binary = drivers.each[name].is_binary and draws.scores is not None
         if reason := _BERNOULLI * (name not in draws.both_ways) if is_binary else reasons.get(name):

@@ -278,6 +278,8 @@ class Gradient:
                 # A kernel that leaves the axis alone has the identity there, after its other moves.
                 steps.insert(sum(not step.default for step in steps), Step(Matrix([1]), axis, pathway.scope, Built([])))
             wanted = [s for s in steps if s.axis == axis and (pathway.origin is kernel if kernel else s.default)]
+            if any(step.lag for step in wanted):
+                raise InputError(f"the move of {axis} also sets its lag, so it is not one matrix. Use .U or .F.")
             wanted = wanted if which is None else wanted[which : which + 1]
             for left, right in pairs if wanted else ():
                 for step, outer, inner in pull_back(steps, left, right, steps.index(wanted[0])):

@@ -10,17 +10,19 @@ import numpy as np
 
 from bigdemog.arrays import Array
 from bigdemog.derivatives.differences import NotDifferentiable, derivative_of
-from bigdemog.derivatives.drivers import moved, pull_drivers, step_along
+from bigdemog.derivatives.drivers import MEAN, SD, moved, pull_drivers, step_along
 from bigdemog.derivatives.quantities import QuantityDerivatives, elements, typical_size
 from bigdemog.model.built.averaging import MeanOverYears
 from bigdemog.model.built.quadrature import batches
-from bigdemog.model.built.steps import Step
+from bigdemog.model.built.steps import Step, built_for
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.moves.densities import Distribution
 from bigdemog.model.moves.rule import Differenced
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.operators.columns import compressed_like
 from bigdemog.operators.factors import Factor, Scale
+
+_JUMPS = "a rate jumps with the driver {}, as a steep logistic() would not"
 
 
 def apply(factors: Sequence[Factor], x: Array, transposed: bool = False) -> Array:
@@ -62,18 +64,22 @@ class StepDerivatives:
             self.nonsmooth = self._by_quantity[0][0].nonsmooth
             return
         assert step.axis is not None
-        if isinstance(rule, Distribution) and scope.series is not None and rule.has_products(scope, step.axis):
+        is_passing = scope.series is not None and not step.lag
+        if isinstance(rule, Distribution) and is_passing and rule.has_products(scope, step.axis):
             # A move that serves for one batch only is not worth the matrices of its derivatives.
             self._by_products = partial(rule.pulled, scope, step.axis, step.built)
             self._by_quantity = [(QuantityDerivatives(argument, scope), []) for argument in rule.arguments.values()]
             self.nonsmooth = {name: why for each, _ in self._by_quantity for name, why in each.nonsmooth.items()}
         elif isinstance(rule, Distribution):
-            for argument, seeing, factors in rule.derivatives(scope, step.axis, step.built):
+            own = built_for(rule, scope, step.axis) if step.lag else step.built
+            for argument, seeing, factors in rule.derivatives(scope, step.axis, own):
                 self._by_quantity.append((QuantityDerivatives(argument, seeing), factors))
                 self.nonsmooth |= self._by_quantity[-1][0].nonsmooth
         else:
             assert isinstance(rule, Differenced)
             self._differences(rule, scope, step.axis)
+        self._by_quantity = [(each, step.remembering(factors)) for each, factors in self._by_quantity]
+        self._by_element = [(each, step.remembering(factors)) for each, factors in self._by_element]
 
     def _differences(self, rule: Differenced, scope: Scope, axis: str) -> None:
         def shifted(element: Element, step: float) -> Any:
@@ -129,12 +135,16 @@ class MeanDerivatives:
         assert isinstance(step.rule, MeanOverYears)
         self._rule, self._scope, self._series = step.rule, step.scope, dict[Any, Any]()
         self.nonsmooth: dict[str, str] = {}
+        # Where a rate jumps with a driver, years cross the jump as its law changes, which no slope shows.
+        for name in step.kept.get("jumps", ()):
+            sources = {name, *step.rule.draws.drivers.upstream([name])}
+            self.nonsmooth |= {key.format(each): _JUMPS.format(name) for each in sources for key in ("{}", MEAN, SD)}
 
     def pull(self, left: Array, right: Array, carry: Callable[[Array], None]) -> Iterator[tuple[str, Array]]:
-        rule, drivers = self._rule, self._rule.draws.drivers
-        for batch in batches(rule.draws, rule.entries + 2 * left.size):
+        (yearly, draws), drivers = self._rule.at(self._scope), self._rule.draws.drivers
+        for batch in batches(draws, self._rule.entries + 2 * left.size):
             count = len(batch.weights)
-            steps = [x.in_slots(batch.values, count, nearby=batch.is_rare, series=self._series) for x in rule.steps]
+            steps = [x.in_slots(batch.values, count, nearby=batch.is_rare, series=self._series) for x in yearly]
             outer, inner = left[..., None] * batch.weights, np.repeat(right[..., None], count, axis=-1)
             found, reasons = pull_steps(steps, [(outer, inner)])
             outcomes: Any = 0.0

@@ -10,6 +10,7 @@ from scipy import special
 
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, unknown
+from bigdemog.model.formulas.fitted import residual_sd
 from bigdemog.model.inputs import brief, number
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.moves import coarse_grids, sampled_grids
@@ -38,13 +39,14 @@ class Normal(Bell, Distribution):
     Parameters
     ----------
     mean, sd
-        Each a number, an expression, a function of axes and parameters, or an array.
+        Each a number, an expression, a function of axes and parameters, or an array. If the mean is a statsmodels
+        regression with normal errors, the default sd is that of its residuals.
     """
 
     positive = ("sd",)
 
-    def __init__(self, mean: Any, sd: Any) -> None:
-        super().__init__(mean=mean, sd=sd)
+    def __init__(self, mean: Any, sd: Any = None) -> None:
+        super().__init__(mean=mean, sd=residual_sd(mean) if sd is None else sd)
 
     def coarse_grid(self, mesh: Mesh, arguments: Sequence[Array]) -> CoarseGrid | None:
         return coarse_grids.for_normal(self, mesh, arguments, logarithmic=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import sqrt
@@ -95,7 +96,12 @@ class Driver(Immutable):
         self._quantile: Callable[[Array], Array] | None = None
         self._own = 0.0, 0.0
         if hasattr(distribution, "ppf"):
-            self._quantile, self._own = distribution.ppf, (float(distribution.mean()), float(distribution.std()))
+            try:
+                self._quantile, self._own = distribution.ppf, (float(distribution.mean()), float(distribution.std()))
+            except TypeError:
+                raise InputError(
+                    "the distribution lacks its arguments. Give them, as in scipy.stats.gamma(2)."
+                ) from None
         elif not isinstance(distribution, str):
             values = np.sort(finite_array(distribution, "the values to draw from").ravel())
             if not len(values):
@@ -133,7 +139,8 @@ class Driver(Immutable):
         if isinstance(law, str) or hasattr(law, "pdf"):
             return (np.array([-_SURE, _SURE]), np.ones(2)) if self.is_binary else None
         if hasattr(law, "pmf"):
-            chances = law.pmf(np.arange(law.ppf(1e-13), min(law.isf(1e-13), law.ppf(1e-13) + 10_000) + 1))
+            own = np.arange(law.ppf(1e-13), min(law.isf(1e-13), law.ppf(1e-13) + 10_000) + 1)
+            chances = stated.pk if hasattr(stated := getattr(law, "dist", law), "pk") else law.pmf(own)
         else:
             chances = np.unique(law, return_counts=True)[1] / np.size(law)
         return special.ndtri(np.cumsum(chances) - chances / 2)[chances > 0], chances[chances > 0]
@@ -173,7 +180,10 @@ def stated_law(driver: Driver) -> tuple[Any, Any, float | None]:
 class Drivers:
     """A model's drivers, joined by a Gaussian copula."""
 
-    def __init__(self, drivers: Any, correlations: Any, parameters: Mapping[str, Any]) -> None:
+    def __init__(
+        self, drivers: Any, correlations: Any, parameters: Mapping[str, Any], at_medians: bool = False
+    ) -> None:
+        """With `at_medians`, a driver that has few values is held at the middle one, since its mean is none of them."""
         if not isinstance(drivers, Mapping) or not all(isinstance(each, Driver) for each in drivers.values()):
             raise InputError(f'drivers is {brief(drivers)}. Give a dict such as {{"rain": Driver(0, 1)}}.')
         self.each: dict[str, Driver] = dict(drivers)
@@ -182,9 +192,17 @@ class Drivers:
         #: The correlations of the random drivers' normal scores.
         self.correlation = self._correlation(correlations) if correlations else np.eye(len(self.random))
         self._root = root_of(self.correlation) if correlations else None
+        self._held: dict[str, float] = {}
+        medians = self.values(np.zeros((len(self.random), 1)))
+        self.at_medians = [name for name in self.random if at_medians and self.outcomes(name)]
+        self._held = {name: float(medians[name][0]) for name in self.at_medians}
         #: What rates see when every driver is at its mean.
         self.at_mean = {name: float(value) for name, value in self.values(None).items()}
-        self.values(np.zeros((len(self.random), 1)))
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Drivers:
+        moved = copy.copy(self)
+        moved._parameters = {**self._parameters, **values}
+        return moved
 
     def _correlation(self, correlations: Any) -> Array:
         if not isinstance(correlations, Mapping) or not all(
@@ -201,6 +219,8 @@ class Drivers:
                     f"the correlation of {pair} is {value}. Give one from -1 to 1, of two different drivers."
                 )
             i, j = map(self.random.index, pair)
+            if correlations.get(pair[::-1], value) != value:
+                raise InputError(f"{pair} has two correlations. Give one.")
             matrix[i, j] = matrix[j, i] = value
         return covariance_matrix(matrix, self.random)
 
@@ -248,6 +268,7 @@ class Drivers:
         parameters: Mapping[str, Any],
         given: Mapping[str, Any],
     ) -> tuple[dict[str, Any], dict[str, Any]]:
+        given = {**self._held, **given} if scores is None else given
         rows = {} if scores is None else dict(zip(self.random, scores, strict=True))
         known, drawn = {**self._parameters, **parameters, **given}, {}
         most = max([int(scores is not None), *map(np.ndim, given.values()), np.ndim(parameters.get(TIME, 0))])
@@ -262,6 +283,17 @@ class Drivers:
                             "it is not one finite number. Check that its mean and sd suit its distribution."
                         )
         return drawn, {name: known[name] for name in self.each}
+
+
+def correlated_pairs(given: Any) -> Any:
+    """A labelled table of correlations as a dict by pair."""
+    if given is None or isinstance(given, Mapping):
+        return given
+    if not hasattr(given, "columns"):
+        raise InputError(
+            'give correlations as a dict from pairs of drivers, such as {("rain", "heat"): -0.4}, or as a DataFrame.'
+        )
+    return {(a, b): round(float(given.loc[a, b]), 12) for a in given.index for b in given.columns if a != b}
 
 
 def root_of(correlation: Array) -> Array:

@@ -153,7 +153,7 @@ class Mesh(Axis):
         place = (
             np.floor((x - self.lower) / self.widths[0]) if self.is_even else np.searchsorted(self.edges, x, "right") - 1
         )
-        return np.asarray(np.clip(place, 0, self.size - 1), np.int64)
+        return np.asarray(np.minimum(np.maximum(place, 0), self.size - 1), np.int64)
 
     def position(self, label: Any) -> int:
         if not (isinstance(label, numbers.Real) and self.lower <= float(label) <= self.upper):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
@@ -18,12 +19,13 @@ from bigdemog.model.axes import Axis
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.dynamics import Dynamics
 from bigdemog.model.built.projection import Projection
-from bigdemog.model.drivers import Driver
+from bigdemog.model.drivers import Driver, correlated_pairs
 from bigdemog.model.fluctuations import Fluctuations
-from bigdemog.model.formulas.formula import POPULATION
+from bigdemog.model.formulas.formula import POPULATION, with_predictors_bound
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.labels import by_its_labels, carries_labels
+from bigdemog.model.lags import Lag, lag_of, with_lags
 from bigdemog.model.offspring import Offspring, as_offspring, quantities_of
 from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.states import readings
@@ -32,6 +34,7 @@ from bigdemog.model.states.space import Space
 from bigdemog.solvers.solves.survey import SOLVERS
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from xarray import DataArray
 
 
@@ -54,7 +57,7 @@ class Model(Displayed):
     Parameters
     ----------
     axes
-        A dict from name to `Ages`, `Mesh`, `Classes`, `Parts` or `Environment`. The states are their
+        A dict from name to `Ages`, `Mesh`, `Classes`, `Parts`, `Environment` or `Lag`. The states are their
         product, with the last axis fastest when flattened.
     survival, reproduction
         A `Kernel`, or a list of them to add up.
@@ -80,11 +83,12 @@ class Model(Displayed):
 
     #: The warnings of the reader that made the model, which a report repeats.
     _caveats: tuple[str, ...] = ()
+    _is_cautious = False
 
     @pooled()
     def __init__(
         self,
-        axes: Mapping[str, Axis],
+        axes: Mapping[str, Axis | Lag],
         *,
         survival: Kernel | Sequence[Kernel],
         reproduction: Kernel | Sequence[Kernel] | None = None,
@@ -103,12 +107,13 @@ class Model(Displayed):
         held = getattr(parameters, "held", frozenset[str]())
         if isinstance(parameters, Mapping) and any(map(carries_labels, parameters.values())):
             parameters = _checked_parameters(parameters, _checked_axes(axes, _checked_parameters(parameters, {})))
-        self.parameters = MappingProxyType(_checked_parameters(parameters, {}))
-        self.axes = MappingProxyType(_checked_axes(axes, self.parameters))
-        self.survival, self.reproduction = (
-            _kernels(survival, "survival"),
-            _kernels(reproduction, "reproduction"),
-        )
+        parameters = _checked_parameters(parameters, {})
+        self.axes = MappingProxyType(_checked_axes(axes, parameters))
+        stated = _kernels(survival, "survival"), _kernels(reproduction, "reproduction"), offspring, drivers, totals
+        stated, estimates = with_predictors_bound(stated, self.axes)
+        self.survival, self.reproduction, offspring, drivers, totals = stated
+        fitted = _checked_parameters({name: value for name, (value, _) in estimates.items()}, {})
+        self.parameters = MappingProxyType(fitted | parameters)
         if any(definition_of(kernel).offspring or definition_of(kernel).after_survival for kernel in self.survival):
             raise InputError("a survival kernel has an option for births. Put it on a reproduction kernel.")
         if solver not in SOLVERS:
@@ -119,25 +124,54 @@ class Model(Displayed):
         space = Space(self.axes)
         #: The length of each axis, and the number of states.
         self.shape, self.size = space.user_shape, space.size
-        self._dynamic = {"drivers": drivers, "correlations": correlations, "totals": totals, "regulation": regulation}
+        self._dynamic = {
+            "drivers": drivers,
+            "correlations": correlated_pairs(correlations),
+            "totals": totals,
+            "regulation": regulation,
+        }
         self._dynamic = {key: copy.copy(each) for key, each in self._dynamic.items()}
-        law, kernels = as_offspring(offspring), [*self.survival, *self.reproduction]
-        used = {name for each in quantities_of(law).values() for name in each.names}.union(
-            *(definition_of(k).names for k in kernels)
+        law = as_offspring(offspring)
+        self._used = {name for each in quantities_of(law).values() for name in each.names}.union(
+            *(definition_of(kernel).names for kernel in (*self.survival, *self.reproduction))
         )
-        dynamics = Dynamics(Scope(space, self.parameters), drivers, correlations, totals, regulation, kernels, used)
         taken = {*self.axes, *self.parameters}
-        for name in (*(drivers or ()), *(totals or ())):
+        for name in (name for each in (drivers, totals) if isinstance(each, Mapping) for name in each):
             _check_name(name, "driver or total")
             if name in taken:
                 raise InputError(
                     f"the name {name} is used twice among axes, parameters, drivers and totals. Rename one."
                 )
             taken.add(name)
+        try:
+            self._core = self._built(space, held, law, solver)
+        except InputError as error:
+            if not (drivers or totals or POPULATION in self._used):
+                raise
+            # A rate may be valid only in a smaller population, or only for the values that a driver can take.
+            self._is_cautious = True
+            try:
+                self._core = self._built(space, held, law, solver)
+            except InputError:
+                raise error from None
+        self._core.estimates = estimates
+
+    def _built(self, space: Space, held: frozenset[str], law: Offspring, solver: str) -> Core:
+        dynamics = self._dynamics(space)
         known = {**self.parameters, **dynamics.reference}
         local = frozenset(name for name in (*held, *dynamics.totals) if np.ndim(known[name]))
         scope = Scope(space, known, varying=local, totals=held.union(dynamics.totals))
-        self._core = Core(scope, self.survival, self.reproduction, law, fluctuations, dynamics, solver)
+        return Core(scope, self.survival, self.reproduction, law, self.fluctuations, dynamics, solver)
+
+    def _dynamics(self, space: Space) -> Dynamics:
+        kernels = [*self.survival, *self.reproduction]
+        return Dynamics(
+            Scope(space, self.parameters),
+            **self._dynamic,
+            kernels=kernels,
+            used=self._used,
+            is_cautious=self._is_cautious,
+        )
 
     @classmethod
     def from_matrices(
@@ -249,8 +283,30 @@ class Model(Displayed):
         return self
 
     def with_parameters(self, /, **values: Any) -> Self:
-        """A copy with some parameters changed."""
-        return self._changed(parameters=_parameters(changed_parameters(self.parameters, values), self._held))
+        """A copy with some parameters changed. Only the rates and moves that name them are built again."""
+        parameters, core = changed_parameters(self.parameters, values), self._core
+        values = _checked_parameters(values, self.axes)
+        chains = (axis.formula.names for axis in core.space.environments.values() if axis.formula)
+        is_reshaped = any(np.shape(x) != np.shape(self.parameters[name]) for name, x in values.items())
+        if is_reshaped or core.feedback or type(self) is not Model or any(values.keys() & each for each in chains):
+            return self._changed(parameters=_parameters(parameters, self._held))
+        model = object.__new__(type(self))
+        vars(model).update({name: x for name, x in vars(self).items() if name not in ("U", "F", "A")})
+        vars(model)["parameters"] = MappingProxyType(parameters | values)
+        with pooled():
+            dynamics = model._dynamics(core.space) if core.dynamics.reference or core.dynamics.rules else core.dynamics
+            values |= {k: x for k, x in dynamics.reference.items() if np.any(x != core.dynamics.reference[k])}
+            try:
+                model._core = core.with_values(values, dynamics=dynamics)
+            except InputError:
+                return self._changed(parameters=_parameters(parameters, self._held))
+            model._core.check()
+        return model
+
+    @property
+    def covariance(self) -> DataFrame:
+        """That of the parameters of fitted rates, labelled by element. Separate fits are independent."""
+        return self._core.fitted_covariance()
 
     def with_cells(self, /, **cells: int) -> Self:
         """A copy with the named meshes cut into other numbers of cells."""
@@ -322,7 +378,7 @@ class Model(Displayed):
 
     def _shown(self) -> tuple[str, Rows]:
         title = f"Model {self.name!r}" if self.name else "Model"
-        rows = [(name, repr(axis)) for name, axis in self.axes.items()]
+        rows = [(name, repr(lag_of(axis) or axis)) for name, axis in self.axes.items()]
         named = {"parameters": self.parameters, "drivers and totals": self._core.dynamics.reference}
         rows += [(kind, ", ".join(names)) for kind, names in named.items() if names]
         return f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory", rows
@@ -400,8 +456,12 @@ def changed_parameters(parameters: Mapping[str, Any], values: Mapping[str, Any])
 
 
 def changed_cells(axes: Mapping[str, Axis], cells: Mapping[str, int]) -> dict[str, Axis]:
-    known, changed = meshes(axes), dict(axes)
+    known, changed = meshes(axes := with_lags(axes)), dict(axes)
     for key, count in cells.items():
+        if (lag := lag_of(axes.get(key))) and cells.get(lag.axis) != count:
+            raise InputError(f"{key} has the cells of {lag.axis}. Change those.")
+        if lag:
+            continue
         if key not in known:
             raise unknown("mesh", key, known)
         (name, part, mesh), axis = known[key], changed[known[key][0]]
@@ -423,6 +483,9 @@ def _checked_parameters(parameters: Any, axes: Mapping[str, Axis]) -> dict[str, 
     checked = {}
     for name, value in (parameters or {}).items():
         _check_name(name, "parameter")
+        if isinstance(value, float) and math.isfinite(value):
+            checked[name] = float(value)
+            continue
         array = finite_array(by_its_labels(value, axes, f"the parameter {name}"), f"the parameter {name}")
         checked[name] = array if array.ndim else float(array)
     return checked
@@ -432,7 +495,7 @@ def _checked_axes(axes: Any, parameters: Mapping[str, Any]) -> dict[str, Axis]:
     if not isinstance(axes, Mapping) or not axes:
         raise InputError(f'axes is {brief(axes)}. Give a dict such as {{"size": Mesh(0, 10, 100)}}.')
     checked = {}
-    for name, axis in axes.items():
+    for name, axis in with_lags(axes).items():
         _check_name(name, "axis")
         if name in parameters:
             raise InputError(f"{name} is both an axis and a parameter. Rename one.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import MappingProxyType
 from typing import Any
 
@@ -130,7 +130,10 @@ class AxisView(Axis):
 
 
 def view_of(axis: Axis) -> AxisView:
-    return axis if isinstance(axis, AxisView) else AxisView(axis)
+    return axis if isinstance(axis, AxisView) else _whole(axis) if axis.size < 5000 else AxisView(axis)
+
+
+_whole = lru_cache(64)(AxisView)
 
 
 def meshes(axes: Mapping[str, Axis]) -> dict[str, tuple[str, str | None, Mesh]]:

@@ -29,7 +29,7 @@ class Total(Immutable):
         first axis of `by`. On a mesh, that includes half of its own cell.
     spread
         A dict from an axis to a distribution or a matrix, as for the moves of a `Kernel`. Each individual's weight
-        is spread by it, and so is felt by its neighbours.
+        is spread by it, and so is felt by its neighbours. With a distribution, the total is per unit of that axis.
 
     Examples
     --------

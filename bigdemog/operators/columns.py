@@ -163,7 +163,7 @@ class Band:
 
     def blocks_of(self, columns: Array, block_shape: Shape) -> Band:
         """The diagonal blocks that these columns make up, along the diagonal of a new matrix."""
-        (after, before), part = block_shape, as_slice(columns)
+        (after, before), part = block_shape, as_slice(columns) if (np.diff(columns) > 0).all() else columns
         first = self.first[part] % after + np.arange(len(columns)) // before * after
         starts, shape = starts_of(self.counts[part]), (len(columns) // before * after, len(columns))
         if isinstance(part, slice):

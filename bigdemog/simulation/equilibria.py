@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
+from math import prod
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +13,15 @@ import numpy as np
 
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.checks import check_meshes, checked
-from bigdemog.analyses.machinery.record import Analysis, Drawing, register
+from bigdemog.analyses.machinery.record import Analysis, Drawing, Request, register
 from bigdemog.analyses.machinery.result import Field, FieldMethod, Result, along_axes, fact, per_group, scalar
 from bigdemog.analyses.machinery.start import counts
+from bigdemog.analyses.machinery.unusual_years import warn_of_held_drivers
 from bigdemog.arrays import Array
 from bigdemog.display import Rows
 from bigdemog.errors import InputError, unknown, warn
 from bigdemog.model.axes import Axis
+from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.model import Model, StandsForModel, dynamic_core
 from bigdemog.model.states.quantities import Quantity
@@ -86,6 +89,11 @@ class Equilibrium(Result, StandsForModel):
         formula.__name__ = f"the total {name}"
         return along_axes(over, formula, name) if over else scalar(formula)
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._feedback.totals:
+            raise AttributeError(f"an Equilibrium has no {name!r}.")
+        return self._named(name).outcome(self)[0]
+
     def _member(self, name: str) -> Field[Any] | FieldMethod:
         if isinstance(name, str) and name in self._feedback.totals.keys() - {"total", "counts"}:
             return self._named(name)
@@ -117,6 +125,12 @@ class Equilibrium(Result, StandsForModel):
                 f"the equilibrium holds {' and '.join(dynamics.drivers.random)} at the mean, so this result leaves out "
                 "the variation among years."
             )
+        for name, axis in self._calculus.space.environments.items():
+            if not axis.is_independent and axis.stationary.max() < 1 - 1e-9:
+                warn(
+                    f"the equilibrium is that of the mean rates over {name}, and this result follows its chain, in "
+                    "which years persist. So the growth rate of the mean is not 1 here."
+                )
         return self._settled
 
     def _shown(self) -> tuple[str, Rows]:
@@ -143,16 +157,16 @@ def source_of(steady: Equilibrium) -> tuple[Model, Feedback]:
     return steady._model, steady._feedback
 
 
-def settled_from(model: Model, start: Array) -> tuple[Search, Feedback | None]:
-    """The fixed point that some counts lead to, with the search that found it."""
+def settled_from(model: Model, start: Array, may_shrink: bool) -> tuple[Search, Feedback | None]:
+    """The fixed point that some counts lead to, with the search that found it. Rates may be valid only for fewer."""
     core = dynamic_core(model, split=False)
     if core.dynamics.has_time:
         raise InputError("the rates change with time, so there is no equilibrium. Use project().")
     refuse_covariances(core)
-    if core.dynamics.is_plain:
+    for size in (1, 1e-2, 1e-4, 1e-8)[: 4 if may_shrink else 1] if core.dynamics.is_plain else ():
         # A rate need be valid only where there are individuals, and the cells can say where it is not.
         with suppress(InputError):
-            return (search := Search.of(core)), search.settled(start)
+            return (search := Search.of(core)), search.settled(start * size)
     return (search := search_by_cells(model)), search.settled(start)
 
 
@@ -200,7 +214,8 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
             f"{name} goes round a cycle, so numbers do not stand still. Use project(), or with_environment()."
         )
     start = np.ones(core.space.individual_shape) if n0 is None else counts(core, n0)
-    search, found = settled_from(model, start)
+    warn_of_held_drivers(core)
+    search, found = settled_from(model, start, may_shrink=n0 is None)
     hint = (
         "The rates depend only on ratios, so use growth()."
         if not (found and found.counts.any()) and has_two_sexes(model)
@@ -219,6 +234,13 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     return result
 
 
+def _for_a_report(model: Model, request: Request) -> Equilibrium:
+    """One number is a total, which is spread evenly over the states."""
+    shape = [axis.size for axis in model.axes.values() if not isinstance(axis, Environment)]
+    evenly = None if request.n0 is None else np.full(shape, request.n0 / prod(shape))
+    return equilibrium(model, evenly if request.counts is None else request.counts)
+
+
 register(
     Analysis(
         equilibrium,
@@ -235,6 +257,7 @@ register(
         ranked=("total",),
         figures={"counts": Drawing("populations.equilibrium_counts", caption="The individuals at the equilibrium.")},
         needs_split=False,
+        call=_for_a_report,
         more=lambda result, request: {"eigenvalue": eigenvalue_as_text(result.eigenvalue)},
     )
 )

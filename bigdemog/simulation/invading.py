@@ -56,7 +56,7 @@ def _residents(given: Model | Equilibrium, n0: Any) -> tuple[Model, Feedback, bo
     varies = bool(core.dynamics.drivers.random) or years_of(core).stationary.max() < 1 - 1e-9
     start = np.ones(core.space.individual_shape) if n0 is None else counts(core, n0)
     if found is None or n0 is not None:
-        search, found = settled_from(model, start)
+        search, found = settled_from(model, start, n0 is None)
         if found and found.counts.any() and n0 is None and not varies and search.another(found, start):
             warn("the residents have several equilibria. Give `n0` to choose among them.")
     if found is not None and found.counts.any():

@@ -17,6 +17,7 @@ from bigdemog.analyses.finite_populations.shared_years import (
 )
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.start import counts
+from bigdemog.analyses.machinery.unusual_years import warn_of_held_drivers
 from bigdemog.arrays import Array
 from bigdemog.errors import BigdemogError, InputError, located, unknown, warn
 from bigdemog.model.built.core import Core, within_year
@@ -150,6 +151,7 @@ class Job:
         first, mix = first_chances(core, environment, given), first_environment(Calculus(core), None).ravel()
         if not environmental:
             check_averaging(core, environment)
+            warn_of_held_drivers(core)
             averaged = [name for name in years.random if name not in given]
         if averaged and len(years.known_starts(first)[0]) > 1:
             averaged = [name for name in core.space.environments if name not in given]

@@ -11,6 +11,7 @@ from bigdemog import memory
 from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.series import series
 from bigdemog.analyses.machinery.start import counts
+from bigdemog.analyses.machinery.unusual_years import warn_of_held_drivers
 from bigdemog.errors import BigdemogError, located
 from bigdemog.model.inputs import whole_number
 from bigdemog.model.model import Model, dynamic_core
@@ -37,7 +38,8 @@ def project(model: Model, n0: Any, steps: int, *, environment: Any = None, repla
     memory.require(12.0 * size * (steps + 1), f"{steps:,} steps of {size:,} states", "Use simulate() for totals.")
     refuse_covariances(core)
     check_averaging(core, environment)
-    given = replayed(core, replay, steps, 1)
+    if not (given := replayed(core, replay, steps, 1)):
+        warn_of_held_drivers(core)
     firsts, shares = years.known_starts(first_chances(core, environment, given))
     averaged, start = [name for name in years.random if name not in given], counts(core, n0)
     # The rows are written in the engine's order, which is the quick one.

@@ -30,7 +30,7 @@ def refuse(space: Space, wrong: Any, state: Array, values: Any, what: str, remed
 
 
 def of_run(year: Year, run: int) -> dict[str, Any]:
-    return {name: values[run] if values.ndim > 1 else float(values[run]) for name, values in year.items()}
+    return {name: values[run] if values.ndim > 1 else np.float64(values[run]) for name, values in year.items()}
 
 
 class CellRate:

@@ -95,6 +95,14 @@ class _ChangingMove:
             self._is_vector = table.shape[1:] in ((), (1,))
 
     def __call__(self, run: Array, state: Array, year: Year) -> tuple[Array, Array, Array]:
+        owner, arrivals, weights = self._along_its_axis(run, state, year)
+        if self._step.lag:
+            lag = (space := self._core.space).index(self._step.lag)
+            change = position(space, state, self._axis) - position(space, state, lag)
+            arrivals = arrivals + change[owner] * strides(space.shape)[lag]
+        return owner, arrivals, weights
+
+    def _along_its_axis(self, run: Array, state: Array, year: Year) -> tuple[Array, Array, Array]:
         space, step = self._core.space, self._step
         here, parts = position(space, state, self._axis), []
         if self._arguments is not None:
@@ -133,10 +141,11 @@ def _for_cells(core: Core, step: Step, changes: bool) -> list[CellRate | _Changi
     if changes:
         return [_ChangingMove(core, step)]
     move = step.built.factors[-1].as_move()
+    first = [_Columns(core.space, step.built.factors[0].as_move())] if step.lag else []
     if isinstance(move, SmoothMove) and move.entries > _MOST_WRITTEN_OUT:
         # Between the two draws, a node of the grid stands in the place of a cell.
-        return [_Columns(core.space, part) for part in move.parts]
-    return [_Columns(core.space, move)]
+        return [*first, *(_Columns(core.space, part) for part in move.parts)]
+    return [*first, _Columns(core.space, move)]
 
 
 class Route:

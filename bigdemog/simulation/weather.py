@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, located, unknown
+from bigdemog.errors import InputError, located, unknown, warn
 from bigdemog.model.built.core import Core
 from bigdemog.model.drivers import Perturbation
 from bigdemog.model.formulas.formula import TIME
@@ -42,6 +42,12 @@ def replayed(core: Core, given: Any, steps: int, replicates: int) -> dict[str, A
                 found[name] = np.vectorize(cache(core.space.axes[name].position), otypes=[int])(table[:, :steps])
             else:
                 found[name] = real_array(table[:, :steps].tolist(), "the series")
+    drivers = core.dynamics.drivers
+    for i, j in np.argwhere(drivers.correlation):
+        if (name := drivers.random[i]) in found and drivers.random[j] not in found:
+            warn(
+                f"{drivers.random[j]} does not follow the replay of {name}, though the two are correlated. Replay both."
+            )
     return found
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, cast
 
 from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.machinery.record import Picture
@@ -13,7 +13,8 @@ from bigdemog.display import html_table, label_of, title_and_rows
 from bigdemog.errors import BigdemogError
 from bigdemog.model.inputs import brief
 from bigdemog.model.model import Model, core_of
-from bigdemog.summary import figures, ranking
+from bigdemog.summary import figures, intervals, ranking
+from bigdemog.summary.intervals import Spread
 from bigdemog.summary.section import for_text
 from bigdemog.summary.summary import Summary
 from bigdemog.version import __version__
@@ -82,7 +83,7 @@ def _accuracy(model: Model, results: Mapping[str, Any]) -> str:
     return f"<h2>Accuracy</h2>{html_table(rows)}<p>{note}</p>"
 
 
-def page(summary: Summary, warned: list[str], title: str) -> str:
+def page(summary: Summary, warned: list[str], title: str, spreads: Sequence[Spread] = ()) -> str:
     """`warned` may grow while the figures are drawn, so it is read last."""
     model, sections, results, errors = summary.model, summary.sections, summary.results, summary.errors
     about, rows = title_and_rows(model)
@@ -104,6 +105,13 @@ def page(summary: Summary, warned: list[str], title: str) -> str:
                 *_tables(section.analysis.meanings, results[name]),
                 _figures(figures.of_result(linear or model, section.analysis, section.result, summary.request)),
             ]
+    if spreads:
+        caption = "{} in each draw, with its 95% interval shaded. The line is the model's own value."
+        parts += [
+            f"<h2>Uncertainty</h2><p>These intervals come from {len(spreads[0].values):,} draws of the parameters.</p>",
+            html_table(intervals.rows(spreads), "", intervals.HEADER),
+            _figures(Picture(caption.format(each.name), cast(Any, each), "") for each in spreads),
+        ]
     if "sensitivity" in results:
         parts.append(
             "<h2>Sensitivities</h2><p>An elasticity is the percent change in a result for 1% more of an input."

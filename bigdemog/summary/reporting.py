@@ -14,6 +14,8 @@ from bigdemog.model.inputs import number
 from bigdemog.model.model import Model, caveats_of, changed, dynamic_core
 from bigdemog.progress import waiting
 from bigdemog.simulation.equilibria import Equilibrium, source_of
+from bigdemog.summary import intervals
+from bigdemog.summary.intervals import Spread
 from bigdemog.summary.summary import Summary
 
 
@@ -28,11 +30,11 @@ def checked_path(given: Any) -> Path:
 
 
 @waiting("The report")
-def write(summary: Summary, warned: list[str], path: Path, source: str) -> None:
+def write(summary: Summary, warned: list[str], path: Path, source: str, spreads: Sequence[Spread] = ()) -> None:
     # Only a report needs matplotlib, which is slow to import.
     from bigdemog.summary.page import page
 
-    text = page(summary, warned, summary.model.name or source)
+    text = page(summary, warned, summary.model.name or source, spreads)
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
@@ -46,6 +48,7 @@ def report(
     n0: float | None = None,
     only: Sequence[str] | None = None,
     sensitivity: bool = False,
+    draws: Any = None,
 ) -> None:
     """Write one web page with the main results, their meaning, figures, every warning, and the solver's accuracy.
 
@@ -56,19 +59,25 @@ def report(
     by
         The axes to split variance by. The default is the environments, and any classes after the first axis.
     n0
-        A total reproductive value, to add the diffusion's risk of extinction from it.
+        A total reproductive value, to add the diffusion's risk of extinction from it. With density dependence, it is
+        the number of individuals from which the equilibrium is sought.
     only
         The analyses to run, such as ["growth", "longevity"]. The default is all that apply.
     sensitivity
         Rank the parameters for each main outcome.
+    draws
+        Draws of the parameters, as for `ensemble`, to add intervals for the main outcomes.
     """
-    model = source_of(model)[0] if isinstance(model, Equilibrium) else model
+    model, counts = (source_of(model)[0], model.counts) if isinstance(model, Equilibrium) else (model, None)
     dynamic_core(model, split=False)
-    page, request = checked_path(path), Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity)
+    page, request = (
+        checked_path(path),
+        Request(start, by, None if n0 is None else number(n0, "n0"), only, sensitivity, counts),
+    )
     with collected() as warned:
         # The model is built again, so that the warnings which building gives are on the page.
         warned += caveats_of(model)
         summary = Summary(changed(model), request)
-        write(summary, warned, page, page.stem)
+        write(summary, warned, page, page.stem, () if draws is None else intervals.spreads(summary, draws))
     for message in [*warned, *(f"the report has no {name}: {error}" for name, error in summary.errors.items())]:
         warn(message)

@@ -154,7 +154,13 @@ class Runs:
 
     def estimate(self, workers: Any = None, client: Any = None) -> Growths:
         records = list(shown(spread(self.forwards, self.chunks, workers, client), len(self.chunks), "batches of runs"))
-        early, burnt, last = np.concatenate([each.logs for each in records], axis=1)
+        early, burnt, last, drift = np.concatenate([each.logs for each in records], axis=1)
+        if abs(drift.mean()) > 1 + 4 * drift.std() / np.sqrt(len(drift)):
+            raise InputError(
+                f"the residents' numbers keep {'rising' if drift.mean() > 0 else 'falling'} through the runs, so "
+                f"there is "
+                "nothing to invade. If they settle in the end, start them there with `n0`, or give more `steps`."
+            )
         rates, bounds, bias = (last - burnt) / self.steps, self.bounds, 0.0
         sizes, distance = np.diff(bounds), np.mean(np.concatenate([each.distance for each in records]))
 
@@ -250,6 +256,7 @@ class _Chunk:
 
     def record(self) -> Trace:
         runs, state, log = self._runs, self._first(), np.zeros(self._width)
+        drift = np.zeros(self._width)
         kept = max(1, int(_CHECKPOINT_BYTES / len(runs.chunks) // (state.n.nbytes * (1 + bool(runs.residents)))))
         logs, checkpoints, every = {0: log}, dict[int, State](), ceil(len(self._spans) / kept)
         other = state.n * np.exp(np.cos(np.arange(state.n[..., 0].size) ** 2)).reshape(*state.n.shape[:-1], 1)
@@ -272,10 +279,10 @@ class _Chunk:
             if residents is not None and state.residents is not None and span.start >= runs.burn_in:
                 # The residents' own growth is 0 in the long run, so taking it off removes noise and nothing else.
                 before, after = (x.reshape(-1, self._width).sum(axis=0) for x in (state.residents, residents))
-                log = log - np.log(after / before)
+                drift = drift + np.log(after / before)
             state = State(n, met[-1], residents)
         return Trace(
-            np.array([logs[runs.burn_in // 4], logs[runs.burn_in], log]),
+            np.array([logs[runs.burn_in // 4], logs[runs.burn_in], log - drift, drift]),
             divided(distance, first),
             checkpoints,
             self._paths,

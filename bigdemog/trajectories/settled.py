@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, warn
+from bigdemog.errors import BigdemogError, InputError, warn
 from bigdemog.model.built.core import Core
 from bigdemog.model.model import Model, changed, dynamic_core
 from bigdemog.trajectories.feedback import Feedback
@@ -69,6 +70,19 @@ def _structure(core: Core) -> Feedback:
     return found
 
 
+def _another(core: Core, found: Feedback) -> float | None:
+    """The growth rate of another stable structure, if one of a few lopsided starts leads to one."""
+    search, shape = Search.of(core, by_ratios=True), found.counts.shape
+    for total in [core.dynamics.totals[name] for name in core.dynamics.felt][:4] if found.counts.size <= 2000 else ():
+        weights = np.abs(total.grid[tuple(map(slice, shape))])
+        start = np.ones(shape) + 100 * weights / (weights.max() or 1)
+        with suppress(BigdemogError), np.errstate(all="ignore"):
+            other = search.settled(start / start.sum(), 2)
+            if other and other.counts.any() and abs(other.rate - found.rate) > 1e-6 * found.rate and other.is_stable:
+                return other.rate
+    return None
+
+
 def at_stable_structure(model: Model) -> Model:
     """The linear model at the structure that it keeps, if its rates depend only on ratios; otherwise the model."""
     if not has_two_sexes(model):
@@ -80,5 +94,10 @@ def at_stable_structure(model: Model) -> Model:
         warn(
             f"the structure is unstable: a disturbance grows {abs(feedback.eigenvalue):.4g} times a step, so a real "
             "population leaves it, and may grow at another rate. See project()."
+        )
+    if (other := core.shared("another structure", lambda: _another(core, feedback))) is not None:
+        warn(
+            f"this is one of several stable structures: from another start, the population grows at {other:.6g}. "
+            f"See project()."
         )
     return settled

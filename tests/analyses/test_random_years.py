@@ -3,8 +3,10 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import bigdemog as bd
 from bigdemog.trajectories import runs
@@ -228,3 +230,62 @@ def test_yearly_matrices_in_every_form():
         assert list(model.axes) == ["year", "stage"]
         assert_allclose(model.A.toarray(), expected)
     assert_allclose(bd.Model.from_years(U, F[0], weights=[1, 1, 2]).axes["year"].stationary, [0.25, 0.25, 0.5])
+
+
+def single(survival, births, correlations=None, parameters=None, **drivers):
+    kernels = {"survival": bd.Kernel(survival), "reproduction": bd.Kernel(births)}
+    return bd.Model({"x": bd.Classes(1)}, **kernels, drivers=drivers, parameters=parameters, correlations=correlations)
+
+
+def told(pattern):
+    return pytest.warns(bd.BigdemogWarning, match=pattern)
+
+
+def test_second_derivatives_with_drivers():
+    for model in (
+        single(0.5, "exp(z + m)", None, {"m": 0}, z=bd.Driver(0, 0.5)),
+        single(0.5, "exp(z)", None, {"m": 0}, z=bd.Driver("m", 0.5)),
+    ):
+        assert_allclose(bd.growth(model).hessian_product(parameters={"m": 1}).parameters["m"], np.exp(0.125), 1e-6)
+
+
+def test_corners_and_steps_in_a_driver():
+    found = bd.growth(single(0.5, "max(0, z)", z=bd.Driver(0, 1))).sensitivity("rate")
+    assert_allclose([found.driver_means["z"], found.driver_sds["z"]], [0.5, stats.norm.pdf(0)], 1e-5)
+    window = bd.growth(single(0.5, "0.1 + 2 * (z > 0.1) * (z < 0.6)", z=bd.Driver(0, 1)))
+    assert_allclose(window.rate, 0.6 + 2 * (stats.norm.cdf(0.6) - stats.norm.cdf(0.1)), 1e-3)
+    with told("jumps with the driver z"):
+        assert np.isnan(window.sensitivity("rate").driver_means["z"])
+
+
+def test_drivers_with_few_values():
+    law = stats.rv_discrete(values=([0.8, 1, 1.3], [0.3, 0.4, 0.3]))
+    assert_allclose(bd.growth(single(0.5, "y", y=bd.Driver(distribution=law))).rate, 1.53)
+    indexed = single("s[y]", 0.2, None, {"s": [0.9, 0.1, 0.5, 0.5]}, y=bd.Driver(distribution=[0, 1, 2, 3]))
+    assert_allclose(bd.growth(indexed).rate, 0.7)
+    for model in (indexed, single("ifelse(y, 0.1, 0.9)", 0.2, y=bd.Driver(0.05, distribution="bernoulli"))):
+        with told("y is held at"):
+            bd.project(model, 1, 2)
+
+
+def test_faults_of_unusual_years_are_told():
+    def moving(mean, sd=0.4, **options):
+        axes = {"z": bd.Mesh(0, 10, 60, eviction="none")}
+        return bd.Model(axes, survival=bd.Kernel(0.8, z=bd.Normal(f"2.5 + 0.5 * z + {mean}", sd)), **options)
+
+    with told("with time = 29: .* lost over the edge"):
+        bd.project(moving("0.2 * time"), {"z": 5}, 30)
+    with told("with a = .* lost over the edge"):
+        bd.simulate(moving("a", drivers={"a": bd.Driver(0, 2)}), {"z": {5: 100}}, 30, 2)
+    with told("with time = 29: .* too wide"):
+        bd.project(moving(0, "0.4 * exp(-time) + 0.02"), {"z": 5}, 30)
+    with told("with a = 1.3: survival exceeds 1"):
+        bd.longevity(single("a", 0.1, a=bd.Driver(distribution=[0.5, 1.3])))
+
+
+def test_correlations_from_a_table_and_in_a_replay():
+    table = pd.DataFrame([[1, 0.9], [0.9, 1]], ["b", "a"], ["b", "a"])
+    model = single(0.5, "exp(0.1 * (a + b))", table, a=bd.Driver(0, 1), b=bd.Driver(0, 1))
+    assert_allclose(bd.growth(model).rate, 0.5 + np.exp(0.019))
+    with told("b does not follow the replay of a"):
+        bd.simulate(model, 1, 1, replay={"a": [2]})

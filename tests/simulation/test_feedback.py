@@ -247,7 +247,7 @@ def check(model, settle, outcomes, seed, rtol=1e-6):
 OWN = [(lambda steady: steady, field) for field in ("total", "counts", "mass", "local", "shade", "near")]
 
 
-@pytest.mark.filterwarnings("ignore:.*small")
+@pytest.mark.filterwarnings("ignore:.*small", "ignore:.*leaves out the regulation", "ignore:.*years persist")
 @pytest.mark.parametrize("seed", range(5))
 def test_sensitivities_at_an_equilibrium_equal_differences(seed, either_solver):
     more = [(bd.demographic_variance, "total"), (bd.spectrum, "damping_ratio"), (bd.diffusion, "log_stochastic_growth")]
@@ -319,7 +319,7 @@ def test_totals_are_sums_within_among_and_around():
     assert_allclose(steady.totals["local"], (1 + 0.3 * size) @ n)
     assert_allclose(steady.totals["shade"], 0.3 * (np.sign(size - size[:, None]) + 1) / 2 @ by_size)
     around = np.exp(-0.5 * ((size - size[:, None]) / 0.8) ** 2)
-    assert_allclose(steady.totals["near"], around / around.sum(axis=0) @ by_size)
+    assert_allclose(steady.totals["near"], around / around.sum(axis=0) @ by_size * 7 / 3)
 
 
 def test_a_model_file_holds_every_kind_of_total(tmp_path):
@@ -395,3 +395,71 @@ def test_the_report_needs_no_options(name, words, tmp_path, capsys):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert words.lower() in page.lower()
     assert "No figure" not in page
+
+
+def in_years(years, births, survival=0.2):
+    return bd.Model({"y": years}, parameters={"s": survival}, survival=bd.Kernel("s"), reproduction=bd.Kernel(births))
+
+
+@pytest.mark.parametrize("analysis", [bd.diffusion, bd.branching, bd.transients, bd.spectrum, bd.stochastic_growth])
+def test_what_follows_numbers_away_from_an_equilibrium_says_what_it_leaves_out(analysis):
+    with told("leaves out the regulation"):
+        analysis(bd.equilibrium(bd.example("tribolium")))
+
+
+def test_years_that_persist_are_told_and_residents_that_dwindle_are_refused():
+    with told("years persist"):
+        bd.growth(
+            bd.equilibrium(in_years(bd.Environment([[0.9, 0.1], [0.1, 0.9]], [0.5, 2]), "y / (1 + population / 100)"))
+        )
+    with pytest.raises(bd.InputError, match="keep falling"):
+        bd.invasion(in_years(bd.Environment([0.5, 0.5], [0.5, 1.2]), "y / (1 + population / 100)"), {"s": 0.205})
+
+
+def test_neighbours_do_not_depend_on_the_mesh():
+    totals, births = (
+        {"c": bd.Total(spread={"x": bd.Normal("x", 2)})},
+        bd.Kernel("1 / (1 + c / 10)", x=bd.Normal("x", 1)),
+    )
+    steady = bd.equilibrium(
+        bd.Model({"x": bd.Mesh(0, 20, 40)}, totals=totals, survival=bd.Kernel(0.5), reproduction=births)
+    )
+    assert_allclose(bd.refine(steady, tolerance=1e-3).value, [steady.total, 200], 5e-3)
+
+
+def test_larger_goes_by_the_values_of_classes():
+    model = bd.Model(
+        {"s": bd.Classes(3, [9, 1, 4])},
+        totals={"t": bd.Total(by="s", among="larger")},
+        survival=bd.Kernel("1 / (1 + t)"),
+    )
+    assert_allclose(bd.project(model, [1, 2, 4], 1)[1], [1, 2 / 6, 4 / 2])
+
+
+def test_rates_that_are_valid_only_in_a_small_population():
+    assert_allclose(bd.equilibrium(single("1 - population / 0.5")).population, 0.25)
+
+
+def two_sexes(survival, births):
+    totals = {"females": {"sex": 0}, "males": {"sex": 1}}
+    return bd.Model(
+        {"sex": bd.Classes(2)},
+        totals=totals,
+        survival=bd.Kernel(survival),
+        reproduction=bd.Kernel(births, sex=[0.5, 0.5]),
+    )
+
+
+def test_several_structures_and_a_missing_sex():
+    with told("several stable structures"):
+        assert not bd.growth(two_sexes("0.8 - 0.5 * sex", "(sex == 0) * 12 * (males / (females + males))^2")).unique
+    model = two_sexes(0.6, lambda sex, females, males: (sex == 0) * 2 * np.minimum(1, males / females))
+    assert bd.simulate(model, [0, 5], 5, 20, 1).totals.max() == 5
+
+
+def test_a_report_keeps_the_equilibrium_that_it_is_given(tmp_path):
+    with told("one of several"):
+        steady = bd.equilibrium(single("2 * population / (50 + population) * exp(-population / 500)"), 600)
+    with told("one of several"):
+        bd.report(steady, tmp_path / "page.html", only=["equilibrium"])
+    assert f"{steady.total:.7g}" in (tmp_path / "page.html").read_text(encoding="utf-8")

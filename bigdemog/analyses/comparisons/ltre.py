@@ -14,7 +14,7 @@ from bigdemog.analyses.finite_populations.stochastic_sensitivity import Stochast
 from bigdemog.analyses.growth.asymptotic import growth
 from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
-from bigdemog.analyses.machinery.result import Result, differentiable_field, sensitivity_of
+from bigdemog.analyses.machinery.result import Result, member_of, sensitivity_of
 from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
 from bigdemog.arrays import Sparse
 from bigdemog.derivatives.entries import EntryDerivatives
@@ -202,7 +202,7 @@ def _value(analysis: _Outcome, model: Model, field: str, arguments: Sequence[Any
     if not callable(analysis):
         raise InputError(f"the analysis is {analysis!r}. Give a function of a model, such as growth.")
     result = analysis(model)
-    differentiable_field(result, field)
+    member_of(result, field)
     value = getattr(result, field)
     value = value(*arguments) if callable(value) else value
     if np.ndim(value):

@@ -16,6 +16,7 @@ from bigdemog.analyses.machinery.result import Result, per_state, scalar
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import ConvergenceError, InputError, quietly, unknown, warn
 from bigdemog.model.inputs import brief, number, whole_number
+from bigdemog.model.lags import lag_of, lags_in
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, core_of, dynamic_core
 from bigdemog.model.parts import meshes
@@ -99,6 +100,12 @@ def _shifted(known: Mapping[str, tuple[Any, Any, Mesh]], cells: Mapping[str, int
     return {name: given[name] * (ceil(factor * count / given[name]) | 1) for name, count in cells.items()}
 
 
+def _main_result(model: Model) -> float:
+    """At an equilibrium λ is 1 on any mesh, so it is the total."""
+    feedback = dynamic_core(model).feedback
+    return float(feedback.counts.sum() if feedback and not feedback.by_ratios else growth(model).rate)
+
+
 @checked("graph")
 def refine(
     model: Model,
@@ -121,7 +128,13 @@ def refine(
     """
     dynamic_core(model)
     known = meshes(model.axes)
-    names = list(known) if axes is None else [axes] if isinstance(axes, str) else list(axes)
+    names = (
+        [x for x in known if not lag_of(model.axes.get(x))]
+        if axes is None
+        else [axes]
+        if isinstance(axes, str)
+        else list(axes)
+    )
     if not names:
         raise InputError("there is no mesh to refine. Give a model with a Mesh axis.")
     if not (outcome is None or callable(outcome)):
@@ -132,7 +145,7 @@ def refine(
     if not number(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance is {tolerance}. Give a share above 0, such as 1e-5.")
     compute, cells, error = (
-        outcome or (lambda each: growth(each).rate),
+        outcome or _main_result,
         {name: known[name][2].size for name in names},
         np.inf,
     )
@@ -159,7 +172,9 @@ def refine(
                 # Once more, aloud, for the warnings that still hold.
                 compute(finer := model.with_cells(**cells))
                 return Refinement(finer, history, error)
-        if finer.size * 2 ** len(names) > whole_number(most_states, "most_states"):
+        if finer.size * 2 ** len(
+            {*names, *(lag for x, lag in lags_in(model.axes).items() if x in names)}
+        ) > whole_number(most_states, "most_states"):
             so_far = f"It is {history[-1][1]:.10g} ± {error:.1g}. " if len(history) >= 3 else ""
             raise ConvergenceError(
                 f"the result has not settled at {finer.size:,} states. {so_far}Raise `most_states` or the tolerance, "

@@ -153,7 +153,7 @@ class Branching(Result):
         return np.asarray(G[np.ix_(order, order)])
 
 
-@checked("population")
+@checked("population", omits_regulation=True)
 def branching(model: Model) -> Branching:
     """The exact chance of extinction, and the exact mean and variance of size over time."""
     core = core_of(model)

@@ -249,7 +249,7 @@ class Diffusion(Result):
         return series(found, "reproductive_value", replicate=np.arange(len(found)), time=np.arange(found.shape[1]))
 
 
-@checked("population")
+@checked("population", omits_regulation=True)
 def diffusion(
     model: Model | None = None,
     *,

@@ -6,36 +6,33 @@ by C − T. That is unbiased for the variances within a year, whatever the years
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigdemog.analyses.finite_populations.bootstrap import Bootstrap, column_of
 from bigdemog.analyses.finite_populations.demographic import DemographicVariance
 from bigdemog.analyses.finite_populations.shared_years import checked_years
+from bigdemog.analyses.finite_populations.stage_census import StageEstimate, from_stages
 from bigdemog.analyses.machinery.calculus import Calculus, Value
 from bigdemog.analyses.machinery.checks import checked
 from bigdemog.analyses.machinery.record import Analysis, Drawing, register
 from bigdemog.analyses.machinery.result import Result, scalar, settled, value_of
-from bigdemog.analyses.machinery.series import series
 from bigdemog.arrays import Array
-from bigdemog.errors import InputError, quietly, unknown, warn
+from bigdemog.errors import InputError, unknown
 from bigdemog.model.axes import Classes
 from bigdemog.model.inputs import brief, number, whole_number
 from bigdemog.model.kernel import Kernel
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.offspring import Offspring
-from bigdemog.parallel import spread
-from bigdemog.trajectories.randomness import generator
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataArray
 
 _COMPONENTS = ("survival", "fecundity", "survival_variance", "offspring_variance", "covariance")
-_BATCH = 50
-_RESAMPLING = ("records", "years")
 
 
 class _Records:
@@ -68,16 +65,6 @@ class _Records:
         with np.errstate(invalid="ignore"):
             return np.asarray(np.divide(tops, bottoms))
 
-    def resampled(self, rng: np.random.Generator, unit: str) -> Array:
-        """How often a bootstrap sample holds each record."""
-        if unit == "years":
-            count = self.years.max() + 1
-            return np.bincount(rng.integers(count, size=count), minlength=count)[self.years]
-        members = (np.flatnonzero(self.classes == each) for each in range(len(self.labels)))
-        return np.bincount(
-            np.concatenate([rng.choice(each, len(each)) for each in members]), minlength=len(self.classes)
-        )
-
 
 def _leslie(labels: Array, components: Array, open_ended: bool) -> Model:
     p, f, survival_variance, variance, covariance = components
@@ -95,15 +82,10 @@ def _leslie(labels: Array, components: Array, open_ended: bool) -> Model:
     )
 
 
-def _resampled(records: _Records, unit: str, open_ended: bool, streams: list[np.random.Generator]) -> list[list[float]]:
-    """λ, σ_d² and the components for one bootstrap sample from each stream, less those that give no model."""
-    rows = []
-    for rng in streams:
-        components = records.components(records.resampled(rng, unit))
-        with suppress(InputError), quietly():
-            calculus = Calculus(core_of(_leslie(records.labels, components, open_ended)))
-            rows.append([calculus.perron()[0], value_of(DemographicVariance(calculus), "total"), *components.ravel()])
-    return rows
+def _row(records: _Records, open_ended: bool, weights: Array) -> list[float]:
+    components = records.components(weights)
+    calculus = Calculus(core_of(_leslie(records.labels, components, open_ended)))
+    return [calculus.perron()[0], value_of(DemographicVariance(calculus), "total"), *components.ravel()]
 
 
 class Estimate(Result):
@@ -150,37 +132,10 @@ class Estimate(Result):
         allows for their variation too. The default is "years" if there are at least five.
         `workers` and `client` are as for `simulate`.
         """
-        resample = resample or ("years" if self._records.years.max() >= 4 else "records")
-        if resample not in _RESAMPLING:
-            raise unknown("unit of resampling", resample, _RESAMPLING)
-        if not 0 < number(level, "level") < 1:
-            raise InputError(f"level is {level}. Give a share between 0 and 1, such as 0.95.")
         records = self._records
-        if resample == "years" and records.years.max() == 0:
-            raise InputError('the records cover one year. Use resample="records".')
-        streams = generator(seed).spawn(whole_number(replicates, "replicates", least=2))
-        batches = [streams[start : start + _BATCH] for start in range(0, len(streams), _BATCH)]
-        task = partial(_resampled, records, resample, self._open_ended)
-        rows = [row for batch in spread(task, batches, workers, client) for row in batch]
-        if len(rows) < 2:
-            raise InputError("the resamples give no usable model. Add records, or pool classes with `last_class`.")
-        if len(rows) < replicates:
-            warn(f"{replicates - len(rows)} of {replicates} resamples gave no usable model, and are left out.")
         names = ["rate", "demographic_variance", *(f"{name}[{age}]" for name in _COMPONENTS for age in records.labels)]
-        bounds = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0).T
-        return series(bounds, "interval", quantity=names, bound=["lower", "upper"])
-
-
-def _column(table: DataFrame, name: str, most: float = np.inf, whole: bool = False) -> Array:
-    from pandas import to_numeric
-
-    values = np.asarray(to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan))
-    wrong = ~(np.isfinite(values) & (values >= 0) & (values <= most) & ((values == np.floor(values)) | (not whole)))
-    if wrong.any():
-        wanted = "0 or 1" if most == 1 else f"a {'whole ' if whole else ''}number of at least 0"
-        row = int(wrong.argmax())
-        raise InputError(f"record {row + 1} has {name} = {table[name].iloc[row]}. Give {wanted}, or drop the record.")
-    return values
+        sample = Bootstrap(records.years, records.classes, partial(_row, records, self._open_ended))
+        return sample.intervals(names, level, replicates, resample, seed, workers, client)
 
 
 @checked("graph")
@@ -189,14 +144,22 @@ def estimate(
     *,
     year: str = "year",
     age: str = "age",
-    offspring: str = "offspring",
+    offspring: Any = "offspring",
     survived: str = "survived",
     unknown_sex: str | None = None,
     female_share: float = 0.5,
     last_class: int | None = None,
     open_ended: bool = True,
-) -> Estimate:
-    """Estimate a Leslie model, the variance components of each age class, and σ_d², from individual records.
+    stage: str | None = None,
+    fate: str = "fate",
+    dead: Any = "dead",
+    stages: Sequence[Any] | None = None,
+    by_year: bool = False,
+) -> Estimate | StageEstimate:
+    """Estimate a matrix model from records of individuals, by age or by stage.
+
+    Records by age give a Leslie model, the variance components of each class, and σ_d². Records that have a stage and
+    a fate, and no age, give the share of each stage that meets each fate.
 
     Parameters
     ----------
@@ -211,6 +174,14 @@ def estimate(
         Older individuals are counted in this class.
     open_ended
         Whether the survivors of the last class stay in it.
+    stage, fate, dead
+        The columns of the stage now and of the stage a year later, and the fate or list of fates that means death.
+        `offspring` is then a column of recruits into the first stage, or a dict from the stage entered to its column.
+        By default, a column that is named for a stage holds the offspring that enter it.
+    stages
+        Their order. The default is that of a categorical column, or else that of their first appearance.
+    by_year
+        Give a model with one matrix for each year, in place of one from all years together.
     """
     from pandas import DataFrame
 
@@ -218,6 +189,12 @@ def estimate(
         table = DataFrame(records)
     except (TypeError, ValueError):
         raise InputError(f"the records are {brief(records)}. Give a DataFrame, or a dict of equal columns.") from None
+    if stage or (age not in table.columns and {"stage", fate} <= set(table.columns)):
+        return from_stages(table, stage or "stage", fate, dead, offspring, year, stages, by_year)
+    if by_year or stages is not None:
+        raise InputError(
+            "`by_year` and `stages` are for records with a stage and a fate. Name their column in `stage`."
+        )
     for name in (year, age, offspring, survived, *([unknown_sex] if unknown_sex else [])):
         if name not in table.columns:
             raise unknown("column", name, table.columns)
@@ -227,14 +204,14 @@ def estimate(
         raise InputError(f"there are no records, or some have no {year}. Give each record its year.")
     if not 0 <= number(female_share, "female_share") <= 1:
         raise InputError(f"female_share is {female_share}. Give a share from 0 to 1.")
-    ages = _column(table, age, whole=True)
+    ages = column_of(table, age, whole=True)
     ages = ages if last_class is None else np.minimum(ages, whole_number(last_class, "last_class", least=0))
-    unsexed = _column(table, unknown_sex, whole=True) if unknown_sex else np.zeros(len(table))
+    unsexed = column_of(table, unknown_sex, whole=True) if unknown_sex else np.zeros(len(table))
     found = _Records(
         table[year].factorize()[0],
         ages,
-        _column(table, survived, most=1, whole=True),
-        _column(table, offspring) + female_share * unsexed,
+        column_of(table, survived, most=1, whole=True),
+        column_of(table, offspring) + female_share * unsexed,
         female_share * (1 - female_share) * unsexed,
     )
     model = _leslie(found.labels, found.components(np.ones(len(table))), open_ended)

@@ -135,7 +135,8 @@ class Tables:
         sums = self.summed("main", main_reading)
         found = {name: sums.values["totals"][:, place] * scale for place, name in enumerate(PARTS)}
         found |= {f"{name}_error": sums.errors["totals"][:, place] * abs(scale) for place, name in enumerate(PARTS)}
-        return Dataset({name: ("kernel", x) for name, x in found.items()}, {"kernel": list(KINDS)})
+        table = Dataset({name: ("kernel", x) for name, x in found.items()}, {"kernel": list(KINDS)})
+        return table.sel(kernel=["A"]) if self.core.is_unsplit else table
 
 
 class YearlyEntries(EntryDerivatives):

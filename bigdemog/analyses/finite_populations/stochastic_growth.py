@@ -154,7 +154,7 @@ class StochasticGrowth(Result):
         return SimulatedGrowth(calculus, *estimated(runs, workers, client))
 
 
-@checked("population")
+@checked("population", omits_regulation=True)
 def stochastic_growth(model: Model) -> StochasticGrowth:
     """The stochastic growth rate: its small-noise approximation, by population size, and by simulation."""
     result = StochasticGrowth(checked_years(core_of(model, split=False)), model)

@@ -54,7 +54,10 @@ class Growth(Result):
     @fact
     def unique(self) -> bool:
         """False if several classes of states share λ, so that the long run depends on the start."""
-        return self._calculus.structure.multiplicity == 1
+        feedback = self._calculus.core.feedback
+        return self._calculus.structure.multiplicity == 1 and not (
+            feedback and feedback.source.known("another structure")
+        )
 
     @fact
     def breeding_rate(self) -> float:

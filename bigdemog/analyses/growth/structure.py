@@ -138,7 +138,7 @@ class Spectrum(Result):
         return v.real @ real - v.imag @ imaginary
 
 
-@checked("population")
+@checked("population", omits_regulation=True)
 def spectrum(model: Model, count: int = 3) -> Spectrum:
     """The `count` eigenvalues of largest modulus, and the damping ratio."""
     return settled(Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count")), "damping_ratio")

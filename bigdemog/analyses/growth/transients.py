@@ -144,7 +144,7 @@ def sizes_over_time(result: Transients) -> Array:
     return result._course[0]
 
 
-@checked("population")
+@checked("population", omits_regulation=True)
 def transients(model: Model, start: Any = None) -> Transients:
     """Reactivity, amplification, attenuation, inertia, momentum and Keyfitz's distance, with bounds over all starts.
 

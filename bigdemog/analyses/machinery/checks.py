@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -12,10 +12,11 @@ import numpy as np
 
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.start import Start, counts
+from bigdemog.analyses.machinery.unusual_years import unusual_years
 from bigdemog.arrays import Array, divided
-from bigdemog.errors import BigdemogError, pooled, quietly, warn
+from bigdemog.errors import BigdemogError, collected, pooled, quietly, warn, warn_of_each
 from bigdemog.model.built.averaging import error_of_means
-from bigdemog.model.built.core import Core
+from bigdemog.model.built.core import PRINTING_ERROR, Core
 from bigdemog.model.built.quadrature import NOTABLE_ERROR
 from bigdemog.model.model import Model, as_model, dynamic_core
 from bigdemog.trajectories.settled import at_stable_structure
@@ -33,6 +34,7 @@ def checked(
     *,
     is_linear: bool = True,
     takes_two_sexes: bool = False,
+    omits_regulation: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a function of a model an analysis: it pools its warnings, and reports the faults of the model's meshes.
 
@@ -40,7 +42,8 @@ def checked(
     of the life cycle, which no such fault changes.
 
     If it `is_linear`, it takes an equilibrium in place of a model. A model whose rates depend only on ratios is taken
-    at its stable structure by one that follows individuals, or that `takes_two_sexes`.
+    at its stable structure by one that follows individuals, or that `takes_two_sexes`. One that follows numbers away
+    from an equilibrium `omits_regulation`, and says so.
     """
 
     takes_two_sexes = takes_two_sexes or follows in ("cohort", "survivors")
@@ -61,12 +64,45 @@ def checked(
                 for model in (each for each in given.values() if isinstance(each, Model) and follows != "graph"):
                     core = dynamic_core(model, split=False)
                     check_meshes(core.known("averaged") or core, follows, given.get("start"), given.get("n0"))
+                    if core.dynamics.drivers.each or core.dynamics.has_time:
+                        _check_years(core, given)
+                    if omits_regulation and core.feedback:
+                        warn(
+                            f"{function.__name__} holds the totals at their equilibrium, so it leaves out the "
+                            f"regulation "
+                            "that draws numbers back. For that use simulate(), project(), or the equilibrium's "
+                            "eigenvalue."
+                        )
             return result
 
         vars(analysis)["suits_feedback"] = takes_two_sexes
         return analysis
 
     return decorate
+
+
+def _check_years(core: Core, given: Mapping[str, Any]) -> None:
+    """Means over drivers have their own checks of the meshes, but hide a survival above 1."""
+    steps, replay, n0 = given.get("steps"), given.get("replay"), given.get("n0")
+
+    def faults() -> list[str]:
+        for words, year in unusual_years(core, steps, replay):
+            with collected() as found, suppress(BigdemogError):
+                if year.U.column_grid.max() > 1 + PRINTING_ERROR and not core.dynamics.totals:
+                    warn(year.excess_survival())
+                if steps is not None:
+                    check_meshes(year, "counts", None, n0)
+            if found:
+                return [f"{words}: {found[0]}"]
+        return []
+
+    with collected() as usual, suppress(BigdemogError):
+        if steps is not None:
+            check_meshes(core, "counts", None, n0)
+    if steps is None:
+        warn_of_each(core.shared("faults of unusual years", faults))
+    elif not usual:
+        warn_of_each(faults())
 
 
 def check_meshes(core: Core, follows: str, start: Any, n0: Any) -> None:

@@ -26,6 +26,8 @@ class Request(NamedTuple):
     n0: float | None = None
     only: str | Sequence[str] | None = None
     sensitivity: bool = False
+    #: Where the search for an equilibrium starts.
+    counts: Any = None
 
     @property
     def cohort(self) -> str:

@@ -283,6 +283,11 @@ def differentiable_field(result: Result, name: str) -> Field[Any] | FieldMethod:
     return known[name]
 
 
+def member_of(result: Result, name: str) -> Field[Any] | FieldMethod:
+    """The same, with any fields that this one result has beside those of its class."""
+    return result._member(name)
+
+
 def value_of(result: Result, field: str) -> Value:
     """A field as its formula gives it, for use in another formula: unlabelled, and with its derivative."""
     return getattr(type(result), field).formula(result)

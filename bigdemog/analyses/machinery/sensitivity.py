@@ -262,11 +262,13 @@ class Sensitivity(Displayed):
         """For the covariance matrix of the model's `Fluctuations`. Variances are on its diagonal."""
         return frozen(self._scaled(self._gradient.covariance, self._core.covariance))
 
-    def standard_error(self, covariance: Any, names: Sequence[str] | None = None) -> float:
+    def standard_error(self, covariance: Any = None, names: Sequence[str] | None = None) -> float:
         """The standard error of y by the delta method, from the covariance matrix of some parameters.
 
         `names` are those of its rows, such as "s0" or "s[2]". The default is a DataFrame's own, or else all parameters.
+        Without a covariance, it is that of the model's fitted rates.
         """
+        covariance = self._core.fitted_covariance() if covariance is None else covariance
         values, (found, nonsmooth) = self._core.parameters, self._gradient.parameters
         if names is None:
             names = names_of(covariance)

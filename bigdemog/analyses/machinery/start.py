@@ -13,6 +13,7 @@ from bigdemog.errors import InputError, located, warn
 from bigdemog.model.built.core import Core
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.labels import carries_labels, labels_along
+from bigdemog.model.lags import lags_in
 from bigdemog.model.moves.densities import Distribution
 from bigdemog.model.parts import Parts
 from bigdemog.model.states.quantities import Scope, check
@@ -71,7 +72,8 @@ def weights_along(space: Space, name: str, given: Any) -> Array:
 
 def stated_weights(space: Space, given: Any, name: str) -> tuple[Array, tuple[str, ...]]:
     """A grid of weights from any form that a start or a population may have, and the axes that it speaks of."""
-    individual = [each for each in space.axes if each not in space.environments] or list(space.axes)
+    implied = {*space.environments, *lags_in(space.axes).values()}
+    individual = [each for each in space.axes if each not in implied] or list(space.axes)
     if isinstance(given, Mapping) and given and not given.keys() & space.axes.keys() and len(individual) == 1:
         # Labels of the only axis, unless they are none of its labels and so more likely a misspelt axis.
         if not any(isinstance(each, Mapping | Distribution | str | list) for each in given.values()):
@@ -84,7 +86,12 @@ def stated_weights(space: Space, given: Any, name: str) -> tuple[Array, tuple[st
     weights = np.ones((1,) * len(space.shape))
     for axis, part in (given or {}).items():
         weights = weights * weights_along(space, axis, part)
-    return weights, tuple(given or ())
+    named = list(given or ())
+    for source, lag in lags_in(space.axes).items():
+        if source in named and lag not in named:
+            each = np.arange(space.axes[source].size)
+            weights, named = weights * (space.along(source, each) == space.along(lag, each)), [*named, lag]
+    return weights, tuple(named)
 
 
 def warn_of_last_year(space: Space, named: Collection[str], remedy: str) -> None:

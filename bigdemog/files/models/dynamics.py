@@ -23,7 +23,9 @@ def _driver(entry: Entry, value: Value) -> Driver:
 
 
 def _states(entry: Entry, value: Value) -> Any:
-    is_file = isinstance(entry.value, dict) and str(entry.value.get("file")).endswith((".npz", ".npy", ".csv"))
+    is_file = isinstance(entry.value, dict) and (
+        str(entry.value.get("file")).endswith((".npz", ".npy", ".csv")) or {"table", "link"} <= entry.value.keys()
+    )
     return entry.value if isinstance(entry.value, dict) and not is_file else value(entry)
 
 

@@ -15,14 +15,16 @@ from bigdemog.files.models.distributions import distribution_from
 from bigdemog.files.models.document import Entry
 from bigdemog.files.models.dynamics import dynamics_from
 from bigdemog.files.r_files import Named
-from bigdemog.files.tables import as_path, chosen
+from bigdemog.files.tables import as_path, chosen, read_table
 from bigdemog.model.axes import Ages, Axis, Classes
 from bigdemog.model.environment import Environment
 from bigdemog.model.fluctuations import Fluctuations
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import POPULATION, TIME, Formula
+from bigdemog.model.formulas.interpolated import Interpolated
 from bigdemog.model.inputs import NEXT, brief, finite_array
 from bigdemog.model.kernel import Kernel, redefined
+from bigdemog.model.lags import Lag
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, changed_cells, changed_parameters
 from bigdemog.model.moves.matrices import MatrixList, matrix_rule
@@ -106,19 +108,32 @@ class _Reader:
             return self._expression(value) if isinstance(value, str) else value
 
         with entry.blamed():
+            if isinstance(entry.value, dict) and "table" in entry.value:
+                return self._interpolated(**entry.fields(("table",), ("value", "by", "link", "method")))
             return (
                 self._file(**entry.fields(("file",), ("name",)))
                 if isinstance(entry.value, dict)
                 else parsed(entry.value)
             )
 
-    def _file(self, file: Entry, name: Entry | None = None) -> Any:
+    def _beside(self, file: Entry) -> Path:
         # A model file may come from anyone, so it reads nothing outside its own folder.
         stated, folder = file.expect(str).replace("\\", "/"), file.path.parent.resolve()
         if "\0" in stated or not (folder / stated).resolve().is_relative_to(folder):
             raise InputError(f"{stated!r} is outside the model file's folder. Move it beside the model file, or below.")
         self.files.append(folder / stated)
-        found = arrays_in(folder / stated, square=False)
+        return self.files[-1]
+
+    def _interpolated(self, table: Entry, **options: Entry) -> Interpolated:
+        columns = table.value if isinstance(table.value, dict) else read_table(self._beside(table))
+        stated: dict[str, Any] = {
+            name: each.value if name == "by" and isinstance(each.value, list) else each.expect(str)
+            for name, each in options.items()
+        }
+        return Interpolated(columns, **stated)
+
+    def _file(self, file: Entry, name: Entry | None = None) -> Any:
+        found = arrays_in(self._beside(file), square=False)
         array = chosen(found, name.expect(str) if name else None, "arrays", "name =")
         return presented(array) if self._are_labels(array) else array.values
 
@@ -141,7 +156,7 @@ class _Reader:
             value = self._numbers(entry) if isinstance(entry.value, dict) else entry.value
             return value if hasattr(value, "columns") else finite_array(value, "the value")
 
-    def _axis(self, entry: Entry) -> Axis:
+    def _axis(self, entry: Entry) -> Axis | Lag:
         def plain(required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
             return {
                 name: each.value for name, each in entry.fields(("kind", *required), optional).items() if name != "kind"
@@ -155,6 +170,9 @@ class _Reader:
                 if "edges" in entry.value:
                     return Mesh.from_edges(**plain(("edges",), ("rule", "eviction")))
                 return Mesh(**plain(("lower", "upper", "cells"), ("rule", "eviction", "spacing")))
+            if kind == "lag":
+                given = plain(("of",), ("newborn",))
+                return Lag(given.pop("of"), **given)
             if kind == "parts":
                 parts: Any = {name: self._axis(each) for name, each in entry.items().items() if name != "kind"}
                 return Parts(**parts)
@@ -166,7 +184,7 @@ class _Reader:
                 chain = _one_of(given, tuple(_CHAINS))
                 value = self._numbers(entry[chain]) if chain == "probabilities" else self._value(entry[chain])
                 return _CHAINS[chain](value, given.get("values"), labels=given.get("labels"))
-            raise unknown("kind of axis", kind, ("ages", "mesh", "classes", "parts", "environment"))
+            raise unknown("kind of axis", kind, ("ages", "mesh", "classes", "parts", "environment", "lag"))
 
     def _kernels(self, entry: Entry) -> list[Kernel]:
         return [self._kernel(each) for each in (entry.elements() if isinstance(entry.value, list) else [entry])]
@@ -212,7 +230,7 @@ class _Reader:
     def _rate(self, entry: Entry) -> Any:
         value = self._value(entry)
         one_axis = len(self._section("axes")) == 1
-        return self._numbers(entry) if one_axis or hasattr(value, "toarray") else value
+        return self._numbers(entry) if (one_axis and not callable(value)) or hasattr(value, "toarray") else value
 
     def _move(self, entry: Entry) -> MoveRule:
         table = entry.value if isinstance(entry.value, dict) else {}

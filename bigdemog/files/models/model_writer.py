@@ -20,9 +20,11 @@ from bigdemog.model.drivers import Driver, stated_law
 from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.expressions import Expression
 from bigdemog.model.formulas.formula import Table, as_formula
+from bigdemog.model.formulas.interpolated import Interpolated, table_in
 from bigdemog.model.inputs import NEXT, brief, is_labelled, is_sparse_tensor
 from bigdemog.model.kernel import Kernel, Season, definition_of
 from bigdemog.model.labels import between_states, carries_labels
+from bigdemog.model.lags import lag_of
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.model import Model, arguments_of, dynamic_core
 from bigdemog.model.moves.matrices import Matrix, MatrixFormula, MatrixList
@@ -59,7 +61,7 @@ def _plain(value: Any) -> Any:
 def _unwritable(value: Any) -> InputError:
     return InputError(
         f"{brief(value)} has no form in a model file, which holds no code. "
-        "State it as an expression or an array, or save the matrices as .npz."
+        "State it as an expression, an array or an Interpolated table, or save the matrices as .npz."
     )
 
 
@@ -113,6 +115,9 @@ class Writer:
         if formula := as_formula(value):
             if isinstance(formula.function, Expression):
                 return self._expression(formula.function)
+            if isinstance(curve := formula.function, Interpolated):
+                *by, name = table = table_in(curve)
+                return {"table": table, "value": name, "by": by, "link": curve.link, "method": curve.method}
             if not isinstance(formula.function, Table):
                 raise _unwritable(formula)
             if formula.function.has_labels:
@@ -138,6 +143,8 @@ class Writer:
         return {"file": name}
 
     def _axis(self, axis: Axis) -> dict[str, Any]:
+        if lag := lag_of(axis):
+            return {"kind": "lag", "of": lag.axis, "newborn": lag.newborn}
         if isinstance(axis, Ages):
             return {"kind": "ages", "n": axis.size, "open_ended": axis.open_ended}
         if isinstance(axis, Mesh):

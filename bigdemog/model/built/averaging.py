@@ -18,6 +18,7 @@ from bigdemog import memory
 from bigdemog.arrays import Array, Shape, Sparse, divided
 from bigdemog.caching import cached
 from bigdemog.errors import located
+from bigdemog.model.built.kinks import kinks
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.quadrature import Batch, Refined, batches, refined, rules
 from bigdemog.model.built.steps import Step
@@ -57,23 +58,33 @@ class MeanOverYears(MoveRule):
         own = {name for step in self.steps for name in step.rule.names}
         return tuple(sorted(own | self.draws.drivers.upstream(own)))
 
+    def at(self, scope: Scope) -> tuple[list[Step], Draws]:
+        """Its steps and its years for the parameters of a scope."""
+        moved = {name: scope.parameters[name] for name in self.names if name in scope.parameters}
+        steps = [
+            x.rebuilt(x.scope.with_parameters(moved))
+            if any(moved[name] is not x.scope.parameters[name] for name in moved.keys() & x.rule.names)
+            else x
+            for x in self.steps
+        ]
+        return steps, replace(self.draws, drivers=self.draws.drivers.with_parameters(moved))
+
     def _years(self, scope: Scope) -> Iterator[tuple[Batch, list[Step], CoarseGrid | None]]:
-        values = {name: scope.parameters[name] for name in self.names if name in scope.parameters}
-        moved = {name: x for name, x in values.items() if x is not self.steps[0].scope.parameters[name]}
-        steps = [x.rebuilt(x.scope.with_parameters(moved)) if moved.keys() & x.rule.names else x for x in self.steps]
+        steps, draws = self.at(scope)
         last, grid = steps[-1], None
 
         def scope_of(batch: Batch) -> Scope:
             return last.scope.in_slots(batch.values, len(batch.weights), nearby=batch.is_rare or scope.nearby)
 
-        if is_smooth := isinstance(last.rule, Distribution) and last.axis:
-            grid = last.rule.grid_for_all(map(scope_of, batches(self.draws, self.entries, moved)), last.axis)
-        for batch in batches(self.draws, self.entries * (1 if grid or not last.built.grid else 4), moved):
+        is_smooth = isinstance(last.rule, Distribution) and not last.lag
+        if isinstance(last.rule, Distribution) and last.axis and is_smooth:
+            grid = last.rule.grid_for_all(map(scope_of, batches(draws, self.entries)), last.axis)
+        for batch in batches(draws, self.entries * (1 if grid or not last.built.grid else 4)):
             count, nearby = len(batch.weights), batch.is_rare or scope.nearby
             built = [
                 step.in_slots(batch.values, count, nearby=nearby) for step in steps[: len(steps) - bool(is_smooth)]
             ]
-            if isinstance(last.rule, Distribution) and last.axis:
+            if isinstance(last.rule, Distribution) and last.axis and not last.lag:
                 built.append(replace(last, built=last.rule.build_through(grid, scope_of(batch), last.axis)))
             yield batch, built, grid
 
@@ -162,8 +173,9 @@ def mean_pathway(pathway: Pathway, drivers: Drivers, scope: Scope, is_coarser: b
             return Step(rule, axis, scope, built), np.array([back(x, True).ravel() for x in _probes(pathway.shape)])
 
         with located(pathway.name):
-            found = refined(rules(drivers, names), sum(step.entries for step in run), mean, is_coarser)
-        found.result.kept["error"] = found.error
+            sharp = kinks(run, drivers)
+            found = refined(rules(drivers, names), sum(step.entries for step in run), mean, is_coarser, not sharp)
+        found.result.kept.update(error=found.error, jumps=[name for name, jumps in sharp.items() if jumps])
         steps.append(found.result)
     return Pathway(scope, steps, pathway.name, pathway.offspring)
 
@@ -211,7 +223,8 @@ class DrawnYears:
                 )
             return None, total[:, None]
 
-        return refined(rules(drivers, drivers.each), self._entries, judged, self._is_coarser)
+        sharp = kinks([step for each in self.core.pathways for step in each.steps], drivers)
+        return refined(rules(drivers, drivers.each), self._entries, judged, self._is_coarser, not sharp)
 
     @property
     def error(self) -> float:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from math import prod
-from typing import Any, TypeVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from bigdemog.model.built.dynamics import Dynamics
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import estimate_bytes
 from bigdemog.model.drivers import Drivers
-from bigdemog.model.fluctuations import Fluctuations, rates_in
+from bigdemog.model.fluctuations import Element, Fluctuations, rates_in
 from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.moves.densities import TOO_WIDE, mesh_of
 from bigdemog.model.offspring import Offspring, inheriting
@@ -27,6 +28,9 @@ from bigdemog.model.states.quantities import Scope
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 from bigdemog.solvers.solves.resolvent import Resolvent
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 T = TypeVar("T")
 
@@ -92,6 +96,28 @@ class Core:
         return self.with_values(
             totals, dynamics=fixed, hidden=frozenset(self.dynamics.reference), held_drivers=self.drivers
         )
+
+    #: For each parameter that a fitted rate has brought: its estimate and its covariance matrix.
+    estimates: Mapping[str, tuple[Any, Array]] = MappingProxyType({})
+
+    def fitted_covariance(self) -> DataFrame:
+        from pandas import DataFrame
+        from scipy.linalg import block_diag
+
+        if not self.estimates:
+            raise InputError(
+                "the model has no fitted rates, so the covariance of its parameters is not known. Give it."
+            )
+        for name in (name for name, (_, matrix) in self.estimates.items() if not np.isfinite(matrix).all()):
+            raise InputError(f"the fit behind {name} gives no covariance. Check that it converged, or give your own.")
+        names = [str(Element(k, i)) for k, (x, _) in self.estimates.items() for i in np.ndindex(np.shape(x))]
+        return DataFrame(block_diag(*(matrix for _, matrix in self.estimates.values())), names, names)
+
+    def check(self) -> None:
+        """Raise and warn as building the model afresh would."""
+        for pathway in self.pathways:
+            pathway.check()
+        self.warn_of_excess()
 
     def warn_of_excess(self) -> None:
         if self.U.column_grid.max() > 1 + ROUNDING_ERROR and not self.dynamics.totals:

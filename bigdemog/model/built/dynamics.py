@@ -34,6 +34,7 @@ class Dynamics:
         regulation: Any,
         kernels: Sequence[Kernel],
         used: set[str],
+        is_cautious: bool = False,
     ) -> None:
         if not isinstance(totals, Mapping | None):
             raise InputError(f'totals is {brief(totals)}. Give a dict such as {{"adults": "stage == 2"}}.')
@@ -44,13 +45,13 @@ class Dynamics:
         #: Whether anything names the time.
         self.has_time = TIME in named and TIME not in {*scope.known, *(totals or ())} and TIME not in drivers
         clock = {TIME: 0.0} if self.has_time else {}
-        self.drivers = Drivers(drivers, correlations, {**scope.parameters, **clock})
+        self.drivers = Drivers(drivers, correlations, {**scope.parameters, **clock}, is_cautious)
         # A frozen model has the population as a parameter.
         weights = {POPULATION: 1} if (POPULATION in used or regulation) and POPULATION not in scope.parameters else {}
         year = scope.with_parameters(self.drivers.at_mean | clock, nearby=False)
         self.totals = {name: Summation(name, each, year) for name, each in {**weights, **(totals or {})}.items()}
         #: The values at which the model is built and checked.
-        self.reference = self.drivers.at_mean | clock | self.totals_of(1.0)
+        self.reference = self.drivers.at_mean | clock | self.totals_of(1e-9 if is_cautious else 1.0)
         for name, total in self.totals.items():
             for other in self.reference.keys() & {each for step in total.steps for each in step.rule.names}:
                 raise InputError(f"the spread of the total {name} names {other}. Use only parameters in it.")

@@ -63,11 +63,15 @@ class Pathway:
     @classmethod
     def of(cls, kernel: Kernel, scope: Scope, name: str, offspring: Offspring | None) -> Pathway:
         with located(name):
-            for quantity in quantities_of(offspring).values() if offspring else ():
-                quantity(scope)
             pathway = cls(scope, list(steps_of(kernel, scope, offspring is not None)), name, offspring)
-        pathway.warn_of_concerns()
+        pathway.check()
         return pathway
+
+    def check(self) -> None:
+        for quantity in quantities_of(self.offspring).values() if self.offspring else ():
+            with located(self.name):
+                quantity(self.scope)
+        self.warn_of_concerns()
 
     def warn_of_concerns(self) -> None:
         for step in self.steps:
@@ -93,7 +97,10 @@ class Pathway:
     def in_scope(self, scope: Scope, values: Mapping[str, Any]) -> Pathway:
         """The same for another model, whose scope differs by these values; or for a batch, which has one a slot."""
         if not scope.space.is_batch:
-            return Pathway(scope, self._rebuilt(values, False), self.name, self.offspring)
+            pathway = Pathway(scope, self._rebuilt(values, False), self.name, self.offspring)
+            if pathway.steps == self.steps:
+                vars(pathway).update(product=self.product, operator=self.operator)
+            return pathway
         with located(self.name):
             count = scope.space.shape[-1]
             steps = [step.in_slots(values, count, nearby=scope.nearby, series=scope.series) for step in self.steps]

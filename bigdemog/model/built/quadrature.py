@@ -6,7 +6,7 @@ converges geometrically for smooth rates. More take scrambled Sobol points.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from math import prod
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -38,7 +38,8 @@ def _continuous(dimensions: int, level: int) -> tuple[Array, Array]:
     if not dimensions:
         return np.zeros((0, 1)), np.ones(1)
     spacing, radius = 1.3 * 2 ** (-level / (1 if dimensions == 1 else 2)), _RADIUS[dimensions - 1]
-    line = spacing * np.arange(-int(radius / spacing), int(radius / spacing) + 1)
+    # No node lies at the mean, where rates often have a corner.
+    line = spacing * (np.arange(-int(radius / spacing) - 1, int(radius / spacing) + 1) + 0.5)
     nodes = np.stack(np.meshgrid(*[line] * dimensions)).reshape(dimensions, -1)
     nodes = nodes[:, (nodes**2).sum(axis=0) <= radius**2]
     weights = np.exp(-0.5 * (nodes**2).sum(axis=0))
@@ -74,14 +75,14 @@ class Batch(NamedTuple):
     is_rare: bool
 
 
-def batches(draws: Draws, entries: float, parameters: Mapping[str, Any] | None = None) -> Iterator[Batch]:
+def batches(draws: Draws, entries: float) -> Iterator[Batch]:
     """The rule in parts, for kernels with this many entries a year."""
     size, is_rare = max(1, int(_IN_A_BATCH / max(entries, 100))), draws.evaluated()[1] < _RARE
     for rare in (False, True):
         chosen = np.flatnonzero(is_rare == rare)
         for start in range(0, len(chosen), size):
             part = draws.part(chosen[start : start + size])
-            yield Batch(part, *part.evaluated(parameters), rare)
+            yield Batch(part, *part.evaluated(), rare)
 
 
 class Refined(NamedTuple, Generic[T]):
@@ -93,15 +94,24 @@ class Refined(NamedTuple, Generic[T]):
 
 
 def refined(
-    ladder: Iterable[Draws], entries: float, compute: Callable[[Draws], tuple[T, Array]], is_coarser: bool
+    ladder: Iterable[Draws],
+    entries: float,
+    compute: Callable[[Draws], tuple[T, Array]],
+    is_coarser: bool,
+    is_smooth: bool = True,
 ) -> Refined[T]:
     """`compute` gives a result, and rows of numbers by which it is judged, each row beside its own largest.
 
-    With `is_coarser`, the rule before the last is returned.
+    With `is_coarser`, the rule before the last is returned. Unless the function `is_smooth`, two rules that agree may
+    both have missed a step, so all that is affordable is spent.
     """
+    least = 0 if is_smooth else _MOST_NODES
     found, before = list[Refined[T]](), None
     for level, draws in enumerate(ladder):
-        if level > 1 and (found[-1].error < _AIM or len(draws.shares) > min(_MOST_NODES, _MOST_WORK / entries)):
+        if level > 1 and (
+            (found[-1].error < _AIM and len(found[-1].draws.shares) >= least)
+            or len(draws.shares) > min(_MOST_NODES, _MOST_WORK / entries)
+        ):
             break
         result, now = compute(draws)
         gaps = 0.0 if before is None else divided(np.abs(now - before).max(axis=1), np.abs(now).max(axis=1))

@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bigdemog.errors import InputError, located
 from bigdemog.model.kernel import Kernel, Season, definition_of
+from bigdemog.model.lags import Lag, lag_of, lags_in
 from bigdemog.model.moves.matrices import Matrix, OwnChain
+from bigdemog.model.moves.remembering import CopyOf, copied_axis, remembering
 from bigdemog.model.moves.rule import Built, MoveRule
 from bigdemog.model.moves.seasons import SeasonalMatrices, stated_shape
 from bigdemog.model.parts import AxisView, Parts
 from bigdemog.model.states.quantities import Quantity, Scope
-from bigdemog.operators.factors import Scale
+from bigdemog.operators.factors import Factor, Scale
 
 Rule = Quantity | MoveRule
 
@@ -32,6 +34,8 @@ class Step:
     built: Built
     #: True for the move that an axis makes by itself, when the kernel gives none.
     default: bool = False
+    #: The lag that takes the value which the axis has before this move.
+    lag: str | None = None
 
     @cached_property
     def kept(self) -> dict[str, Any]:
@@ -39,7 +43,18 @@ class Step:
         return {}
 
     def rebuilt(self, scope: Scope) -> Step:
-        return replace(self, scope=scope, built=built_for(self.rule, scope, self.axis))
+        built = self.with_memory(built_for(self.rule, scope, self.axis))
+        return Step(self.rule, self.axis, scope, built, self.default, self.lag)
+
+    def remembering(self, factors: list[Factor]) -> list[Factor]:
+        """Factors of the rule's own, or of its derivative, as the step applies them."""
+        if not (self.lag and self.axis and factors):
+            return factors
+        space = self.scope.space
+        return remembering(factors, space.index(self.axis), space.index(self.lag), space.axes[self.axis].size)
+
+    def with_memory(self, built: Built) -> Built:
+        return replace(built, factors=self.remembering(built.factors)) if self.lag else built
 
     def in_slots(self, values: Mapping[str, Any], count: int, **changes: Any) -> Step:
         """The step for a batch of years. One that names none of the values serves them all as it is."""
@@ -131,12 +146,42 @@ def rules_of(kernel: Kernel, scope: Scope) -> Iterator[tuple[Rule, str | None, S
         yield from _season_rules(season, scope)
 
 
+def _warn_of_copies(steps: Sequence[Step]) -> None:
+    """A copy is made before the move that should read the old value, or after the move has replaced that."""
+    for place, step in enumerate(steps):
+        readers = [
+            i for i, other in enumerate(steps) if other.axis not in (None, step.axis) and step.axis in other.rule.names
+        ]
+        if step.axis and readers and (source := copied_axis(step.built, step.scope, step.axis)):
+            is_moved = any(other.axis == source for other in steps[:place])
+            if readers[-1] > place or is_moved:
+                step.built.concerns.append(
+                    f"it copies {source}, and moves act in turn, so {steps[readers[-1]].axis} does not see last step's "
+                    f"{source}. For a memory, make the axis Lag({source!r}), and give it no move."
+                )
+
+
 def steps_of(kernel: Kernel, scope: Scope, births: bool) -> Iterator[Step]:
-    """Those in numbers, and then the moves that ages and environments make by themselves."""
-    moved: set[str] = set()
-    for rule, axis, seeing in rules_of(kernel, scope):
-        yield Step(rule, axis, seeing, built_for(rule, seeing, axis))
-        moved.update(rule.moved(scope, axis) if isinstance(rule, MoveRule) and axis else ())
+    """Those in numbers, and then the moves that lags, ages and environments make by themselves."""
+    rules, steps, axes = list(rules_of(kernel, scope)), list[Step](), scope.space.axes
+    each_moved = [rule.moved(scope, axis) if isinstance(rule, MoveRule) and axis else [] for rule, axis, _ in rules]
+    moved = {name for names in each_moved for name in names}
+    waiting = {source: lag for source, lag in lags_in(axes).items() if lag not in moved and axes[lag].size > 1}
+    for (rule, axis, seeing), names in zip(rules, each_moved, strict=True):
+        lagged = [
+            x for x in names if x in waiting and not (births and cast(Lag, lag_of(axes[waiting[x]])).newborn == "own")
+        ]
+        if lagged and lagged != [axis]:
+            raise InputError(
+                f"{lagged[-1]} has a Lag, and moves by a joint density. Give the density for {lagged[-1]}."
+            )
+        step = Step(rule, axis, seeing, built_for(rule, seeing, axis), lag=waiting.pop(lagged[0]) if lagged else None)
+        steps.append(replace(step, built=step.with_memory(step.built)) if lagged else step)
+    if not births and len(moved) > 1:
+        _warn_of_copies(steps)
+    yield from steps
+    for source, lag in waiting.items():
+        yield Step(own_value := CopyOf(source), lag, scope, own_value.build(scope, lag))
     for name in scope.space.names:
         if name not in moved and (matrix := scope.space.axes[name].default_move(births)) is not None:
             formula = getattr(scope.space.axes[name], "formula", None)

@@ -12,6 +12,7 @@ from bigdemog.arrays import Array, frozen
 from bigdemog.errors import InputError, located, warn
 from bigdemog.model.built.steps import Step, built_for
 from bigdemog.model.mesh import Mesh
+from bigdemog.model.moves.densities import Distribution, mesh_of
 from bigdemog.model.states.quantities import Quantity, Scope
 from bigdemog.model.states.sets import state_mask
 from bigdemog.model.totals import Total
@@ -47,6 +48,16 @@ class Summation:
         self.shape = tuple(n if axis in kept else 1 for axis, n in enumerate(space.shape))
         self.by = total.by
         self.is_local, self._among, self._ranked = bool(kept), total.among, kept[:1]
+        self._per_width = np.ones((1,) * len(space.shape))
+        for axis, rule in total.spread.items():
+            if isinstance(rule, Distribution) and not (total.among and axis == total.by[0]):
+                self._per_width = self._per_width / space.along(axis, mesh_of(scope, axis).widths)
+        compared = space.axes[total.by[0]].values if total.among else np.zeros(0)
+        if len(np.unique(compared)) < len(compared):
+            raise InputError(
+                f"the total {name}: states of {total.by[0]} share a value, so none is larger. Make them distinct."
+            )
+        self._order = np.argsort(compared)
         self._own_share = 0.5 * (bool(kept) and isinstance(space.axes[total.by[0]], Mesh))
 
     @property
@@ -58,11 +69,14 @@ class Summation:
         return np.asarray(weighted.sum(axis=self._summed, keepdims=True))
 
     def ranked(self, x: Array, transposed: bool = False) -> Array:
+        """What follows the spreading: a division by the widths of cells, and the sum over the larger or the smaller."""
+        x = x * self._per_width.reshape(self._per_width.shape + (1,) * (x.ndim - self._per_width.ndim))
         if not self._among:
             return x
-        (axis,), down = self._ranked, (self._among == "larger") != transposed
-        running = np.flip(np.cumsum(np.flip(x, axis), axis), axis) if down else np.cumsum(x, axis)
-        return np.asarray(running - (1 - self._own_share) * x)
+        (axis,), order = self._ranked, self._order[:: -1 if (self._among == "larger") != transposed else 1]
+        return np.asarray(
+            np.cumsum(x.take(order, axis), axis).take(np.argsort(order), axis) - (1 - self._own_share) * x
+        )
 
     def felt(self, sums: Array, transposed: bool = False) -> Array:
         """From those sums to the total; or the transpose."""
@@ -73,7 +87,7 @@ class Summation:
 
     def as_parameter(self, grid: Array) -> Any:
         """The value that formulas get for a total without slots."""
-        return frozen(self._scope.space.to_user(grid.reshape(self.shape))) if self.is_local else float(grid.sum())
+        return frozen(self._scope.space.to_user(grid.reshape(self.shape))) if self.is_local else np.float64(grid.sum())
 
     def as_grid(self, value: Any) -> Array:
         return self._scope.space.from_user(value) if self.is_local else np.reshape(value, self.shape)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
+from bigdemog.arrays import Array
 from bigdemog.errors import BigdemogError, InputError, unknown
 from bigdemog.model.formulas.expressions import Expression
+from bigdemog.model.formulas.fitted import Fitted
+from bigdemog.model.formulas.predictors import Predictor
 from bigdemog.model.inputs import brief, is_labelled, is_sparse_tensor, real_array
 from bigdemog.model.labels import carries_labels
 
@@ -17,14 +21,19 @@ from bigdemog.model.labels import carries_labels
 POPULATION = "population"
 #: The name by which it gets the number of steps already taken, unless the model has another use for that name.
 TIME = "time"
+T = TypeVar("T")
+
+
+def _is_fit(value: Any) -> bool:
+    return not carries_labels(value) and hasattr(value, "predict")
 
 
 class Formula:
     """Something to call with the values of the names that it asks for."""
 
     def __init__(self, source: str | Callable[..., Any]) -> None:
-        self.function = Expression(source) if isinstance(source, str) else source
-        if isinstance(self.function, Expression | Table):
+        self.function = Expression(source) if isinstance(source, str) else Fitted(source) if _is_fit(source) else source
+        if isinstance(self.function, Expression | Table | Predictor):
             self.names, self._optional = self.function.names, self.function.optional
             return
         try:
@@ -40,7 +49,7 @@ class Formula:
         self._optional = tuple(argument.name for argument in arguments if argument.default is not argument.empty)
 
     def __repr__(self) -> str:
-        if isinstance(self.function, Expression | Table):
+        if isinstance(self.function, Expression | Table | Predictor):
             return repr(self.function)
         return f"<function of {', '.join(self.names) or 'nothing'}>"
 
@@ -139,6 +148,29 @@ def as_formula(value: Any) -> Formula | None:
     """The formula that `value` states, or None if it is plain numbers."""
     if isinstance(value, Formula):
         return value
-    if isinstance(value, str) or callable(value):
+    if isinstance(value, str) or callable(value) or _is_fit(value):
         return Formula(value)
     return Formula(Table(value)) if has_text(value) else None
+
+
+def _formulas_in(thing: Any) -> Iterator[Formula]:
+    if isinstance(thing, Formula):
+        yield thing
+    elif isinstance(thing, list | tuple | dict):
+        for each in thing.values() if isinstance(thing, dict) else thing:
+            yield from _formulas_in(each)
+    elif any(kind.__module__.startswith("bigdemog.") for kind in type(thing).__mro__):
+        yield from _formulas_in(getattr(thing, "__dict__", ()))
+
+
+def with_predictors_bound(thing: T, axes: Mapping[str, Any]) -> tuple[T, dict[str, tuple[Any, Array]]]:
+    """Part of a model's definition in which fits and tables know the axes; and the estimates that they bring."""
+    formulas = {id(each): each for each in _formulas_in(thing)}
+    if not any(isinstance(each.function, Predictor) for each in formulas.values()):
+        return thing, {}
+    taken, estimates = dict[str, Any](), dict[str, tuple[Any, Array]]()
+    for key, formula in formulas.items():
+        if isinstance(formula.function, Predictor):
+            formulas[key] = Formula(bound := formula.function.bound(axes, taken))
+            estimates |= bound.estimates
+    return copy.deepcopy(thing, formulas), estimates

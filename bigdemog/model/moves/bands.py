@@ -98,9 +98,13 @@ class LogBell:
         return Bell().log_tails(logarithm(x), *arguments)
 
 
+def finite(x: Array) -> Array:
+    return x if np.isfinite(x).all() else np.nan_to_num(x)
+
+
 def band_of(shape: Shape, mesh: Mesh, arguments: Sequence[Array]) -> Extent:
-    nearest = mesh.cell_of(np.nan_to_num(shape.centre_and_spread(*arguments)[0]))
-    low, high = (np.nan_to_num(each) for each in shape.window(mesh.values[nearest], *arguments))
+    nearest = mesh.cell_of(finite(shape.centre_and_spread(*arguments)[0]))
+    low, high = (finite(each) for each in shape.window(mesh.values[nearest], *arguments))
     first, last = mesh.cell_of(low), mesh.cell_of(high)
     if mesh.rule in AT_NODES:
         first, last = first + (mesh.values[first] < low), last - (mesh.values[last] > high)
@@ -147,7 +151,7 @@ def evaluated(shape: Shape, mesh: Mesh, arguments: Sequence[Array], band: Extent
         if np.abs(offset).max() < 100 and step.max() < 5:
             band_loops.bell_curves(found.data, starts, offset, step, found.log_scale, found.total)
             return found._replace(log_scale=found.log_scale + np.log(step / np.sqrt(2 * np.pi)))
-    cuts = np.unique(np.append(np.searchsorted(starts, np.arange(0, starts[-1], _CHUNK)), len(first)))
+    cuts = sorted({*np.searchsorted(starts, np.arange(0, starts[-1], _CHUNK)).tolist(), len(first)})
     for left, right in pairwise(cuts):
         part, count, heads = slice(left, right), counts[left:right], starts[left:right] - starts[left]
         own = [argument[part] for argument in arguments]

@@ -11,7 +11,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from math import ceil
+from functools import lru_cache
+from math import ceil, floor, log2
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from bigdemog.arrays import Array
 from bigdemog.caching import cached
 from bigdemog.model.mesh import Mesh
 from bigdemog.model.moves import band_loops, bands
-from bigdemog.model.moves.bands import AT_NODES, REACH, Bell, Columns, Extent, Shape, logarithm
+from bigdemog.model.moves.bands import AT_NODES, REACH, Bell, Columns, Extent, LogBell, Shape, logarithm
 from bigdemog.operators.columns import Band, starts_of
 
 #: The spacing of a grid, in units of the spread s₀ with which its nodes reach the mesh.
@@ -28,6 +29,7 @@ SPACING = 0.37 * np.sqrt(2)
 LEAST_GAIN = 1.5
 # With a mean further than this many standard deviations from any node, the two factors could underflow.
 _FARTHEST = 24.0
+_SHARED_UP_TO = 1200
 
 
 class CoarseGrid(ABC):
@@ -164,7 +166,17 @@ def for_normal(shape: Shape, mesh: Mesh, arguments: Sequence[Array], logarithmic
     ends, margin = logarithm(ends_of(mesh)) if logarithmic else ends_of(mesh), s0 * np.hypot(REACH, farthest)
     lows, highs = _window(arguments, s0, distance)
     low, high = max(lows.min(), ends[0] - margin), min(highs.max(), ends[1] + margin)
-    covered = np.ptp(mesh.cell_of(np.exp([low, high]) if logarithmic else np.array([low, high]))) + 1
-    if not covered >= LEAST_GAIN * ((high - low) / (SPACING * s0) + 3):
+    first, last = mesh.cell_of(np.exp([low, high]) if logarithmic else np.array([low, high]))
+    if not last - first + 1 >= LEAST_GAIN * ((high - low) / (SPACING * s0) + 3):
         return None
-    return _NormalGrid(shape, mesh, low, high, s0, logarithmic)
+    if mesh.size > _SHARED_UP_TO:
+        return _NormalGrid(shape, mesh, low, high, s0, logarithmic)
+    # Rounded, the same grid serves models whose parameters are alike.
+    s0 = 2 ** (floor(16 * log2(s0)) / 16)
+    unit = 4 * SPACING * s0
+    return _shared_grid(mesh, unit * floor(low / unit), unit * ceil(high / unit), s0, logarithmic)
+
+
+@lru_cache(maxsize=64)
+def _shared_grid(mesh: Mesh, low: float, high: float, s0: float, logarithmic: bool) -> CoarseGrid:
+    return _NormalGrid(LogBell() if logarithmic else Bell(), mesh, low, high, s0, logarithmic)

@@ -65,10 +65,13 @@ class _Layout:
             *(each(scope, *distribution.bound(name)) for name, each in distribution.arguments.items())
         )
         self.shape = self.grids[0].shape
-        self.arguments = [np.moveaxis(grid, self._place, -1).ravel() for grid in self.grids]
+        self._order = [*(each for each in range(len(self.shape)) if each != self._place), self._place]
+        self.arguments = [grid.transpose(self._order).ravel() for grid in self.grids]
 
     def as_grid(self, values: Array) -> Array:
-        return np.moveaxis(values.reshape(np.moveaxis(self.grids[0], self._place, -1).shape), -1, self._place)
+        return values.reshape([self.shape[each] for each in self._order]).transpose(
+            [*map(self._order.index, range(len(self.shape)))]
+        )
 
     def matrix(self, data: Array, band: Extent, grid: CoarseGrid | None) -> Band:
         """The blocks, which lead onto the coarse grid if there is one."""
@@ -224,7 +227,7 @@ class Distribution(MoveRule):
         mesh, space, concerns = layout.mesh, layout.scope.space, []
         with np.errstate(all="ignore"):
             centre, spread = map(layout.as_grid, self.centre_and_spread(*layout.arguments))
-        widths = mesh.widths[mesh.cell_of(np.nan_to_num(centre))]
+        widths = mesh.widths[mesh.cell_of(bands.finite(centre))]
         worst = (ratio := np.where(spread > 0, spread / widths, np.inf)).argmin()
         if ratio.flat[worst] < RULES[mesh.rule]:
             concerns.append(too_wide(mesh, widths.flat[worst], spread.flat[worst], space.state(worst, layout.shape)))

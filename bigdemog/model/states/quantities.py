@@ -47,7 +47,9 @@ class Scope:
         return [*self.space.axes, *self.parameters]
 
     def with_parameters(self, values: Mapping[str, Any], nearby: bool = True) -> Scope:
-        return replace(self, parameters={**self.parameters, **values}, nearby=nearby)
+        scope = object.__new__(Scope)
+        vars(scope).update(vars(self), parameters={**self.parameters, **values}, nearby=nearby)
+        return scope
 
     def seeing(self, axes: Mapping[str, Axis]) -> Scope:
         """The scope with some axes swapped for others of the same length."""
@@ -100,6 +102,8 @@ class Scope:
 
     def where_empty(self, grid: Any, names: Collection[str]) -> Any:
         """A rate that is 0/0 because a total is 0, as a mating function can be, is 0 there."""
+        if not self.totals:
+            return grid
         empty = [plain(self.grid_of(name)) == 0 for name in self.totals.intersection(names)]
         if not any(map(np.any, empty)) or not np.isnan(plain(grid)).any():
             return grid
@@ -201,6 +205,8 @@ class Quantity:
             value = evaluate(self.formula, scope.parameters, axes)
         if isinstance(value, Traced):
             return space.from_user(value if value.ndim else value.reshape((1,) * len(space.shape)))  # type: ignore[arg-type]
+        if type(value) is np.ndarray and value.dtype == float and value.shape == space.user_shape:
+            return space.from_user(value.copy())
         if scope.stride is not None and np.ndim(value) == len(space.shape):
             return space.from_user(real_array(value, self.name))
         return space.grid(value, self.name)
@@ -215,6 +221,8 @@ class Quantity:
 
 def check(grid: Array, space: Space, name: str, least: float = -np.inf, strictly: bool = False) -> None:
     """Raise, naming the state, unless a grid is finite and at least `least`, or above it."""
+    if least < grid.min() and grid.max() < np.inf:
+        return
     if not np.isfinite(grid).all():
         wrong = ~np.isfinite(grid)
         first = np.argmax(wrong)

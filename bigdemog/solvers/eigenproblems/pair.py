@@ -54,14 +54,17 @@ def _ratios(A: Operator, x: Array, image: Array, states: Array, transposed: bool
     return float(ratios.min() * (1 - slack)), float(upper)
 
 
-def certify(A: Operator, right: Array, left: Array, states: Array, method: str) -> Pair:
+def certify(
+    A: Operator, right: Array, left: Array, states: Array, method: str, images: tuple[Array, Array] | None = None
+) -> Pair:
     """Check two approximate vectors for an operator whose only cycles lie in the class `states`.
 
     The value is their Rayleigh quotient. Each residual is weighted by the other vector, which makes
     it a first-order bound on the error of the value however badly the operator is scaled.
+    `images` are the products with A, if they are known, of the vectors scaled to a largest entry of 1.
     """
     w, v = (np.where(x > _SMALLEST * x.max(), x / x.max(), 0.0) for x in (right, left))
-    Aw, vA = A.apply(w), A.apply(v, transposed=True)
+    Aw, vA = images or (A.apply(w), A.apply(v, transposed=True))
     with np.errstate(all="ignore"):
         value = float(v @ Aw / (v @ w))
         errors = [

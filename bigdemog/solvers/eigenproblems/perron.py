@@ -23,6 +23,7 @@ from bigdemog.parallel import both, one_blas_thread
 from bigdemog.solvers.eigenproblems.classes import CommunicatingClasses
 from bigdemog.solvers.eigenproblems.irreducible import class_pair
 from bigdemog.solvers.eigenproblems.pair import Pair
+from bigdemog.solvers.eigenproblems.squaring import by_squaring
 from bigdemog.solvers.solves.choice import Choice
 from bigdemog.solvers.solves.resolvent import Resolvent
 
@@ -89,13 +90,16 @@ def _widened(bracket: Callable[[], tuple[float, float]], share: float) -> tuple[
 
 def perron(resolvent: Resolvent, F: Operator, use_arpack: bool = False) -> Perron:
     """The Perron root and vectors of U + F, where U is the operator of `resolvent`."""
-    own = resolvent.along_with(F)
+    own, A = resolvent.along_with(F), resolvent.operator + F
+    slack = sum(getattr(factor, "error", 0) for term in A.terms for factor in term.factors)
     with np.errstate(all="ignore"), one_blas_thread(F.size):
+        quick = by_squaring(A, F) if resolvent.solver == "auto" and not use_arpack and F.size > TINY else None
+        if quick:
+            found = _of_one_class(*quick, True)
+            return replace(found, bracket=partial(_widened, found.bracket, slack))
         reduction = own.reduction
         found = reduced_perron(own.choice, reduction.reduced[1], use_arpack)
-        A = resolvent.operator + F
-        slack = reduction.rounding + sum(getattr(factor, "error", 0) for term in A.terms for factor in term.factors)
-        found = replace(found, bracket=partial(_widened, found.bracket, slack))
+        found = replace(found, bracket=partial(_widened, found.bracket, slack + reduction.rounding))
         if not reduction.axes:
             return found
         if found.value == 0:
