@@ -91,7 +91,11 @@ def entry(name: str) -> Iterator[str]:
     if not (inspect.isclass(thing) and issubclass(thing, Exception)):
         yield f"`{signature(name, thing)}`\n"
     yield from described(thing)
-    kind = thing if inspect.isclass(thing) else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"])
+    kind = (
+        thing
+        if inspect.isclass(thing)
+        else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"].split(" | ")[0])
+    )
     if inspect.isclass(kind) and (kind is thing or kind is not bd.Model) and not issubclass(kind, Distribution):
         yield from members(kind, common | (_ENGINE if issubclass(kind, Axis | MoveRule) else set()))
 

@@ -56,7 +56,9 @@ def offered() -> set[str]:
     for name in bd.__all__:
         found.update(_arguments(name, thing := getattr(bd, name)))
         kind = (
-            thing if inspect.isclass(thing) else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"])
+            thing
+            if inspect.isclass(thing)
+            else inspect.unwrap(thing).__globals__.get(thing.__annotations__["return"].split(" | ")[0])
         )
         if inspect.isclass(kind) and (kind is thing or kind is not bd.Model):
             found.update(_members(name if kind is thing else f"{name}()", kind))

@@ -265,7 +265,7 @@ class Model(Displayed):
             "parameters": _parameters(self.parameters, self._held),
             "offspring": self.offspring,
             "fluctuations": self.fluctuations,
-            **self._dynamic,
+            **{key: copy.copy(each) for key, each in self._dynamic.items()},
             "solver": self._core.solver,
             "name": self.name,
         }
@@ -480,7 +480,7 @@ def _check_name(name: Any, kind: str) -> None:
 def _checked_parameters(parameters: Any, axes: Mapping[str, Axis]) -> dict[str, Any]:
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters is {brief(parameters)}. Give a dict from name to value.")
-    checked = {}
+    checked: dict[str, Any] = {}
     for name, value in (parameters or {}).items():
         _check_name(name, "parameter")
         if isinstance(value, float) and math.isfinite(value):

@@ -254,7 +254,7 @@ def test_corners_and_steps_in_a_driver():
     assert_allclose([found.driver_means["z"], found.driver_sds["z"]], [0.5, stats.norm.pdf(0)], 1e-5)
     window = bd.growth(single(0.5, "0.1 + 2 * (z > 0.1) * (z < 0.6)", z=bd.Driver(0, 1)))
     assert_allclose(window.rate, 0.6 + 2 * (stats.norm.cdf(0.6) - stats.norm.cdf(0.1)), 1e-3)
-    with told("jumps with the driver z"):
+    with told("no derivative with respect to the mean of z"):
         assert np.isnan(window.sensitivity("rate").driver_means["z"])
 
 
@@ -273,7 +273,7 @@ def test_faults_of_unusual_years_are_told():
         axes = {"z": bd.Mesh(0, 10, 60, eviction="none")}
         return bd.Model(axes, survival=bd.Kernel(0.8, z=bd.Normal(f"2.5 + 0.5 * z + {mean}", sd)), **options)
 
-    with told("with time = 29: .* lost over the edge"):
+    with told("with time = 29: .* outside the mesh"):
         bd.project(moving("0.2 * time"), {"z": 5}, 30)
     with told("with a = .* lost over the edge"):
         bd.simulate(moving("a", drivers={"a": bd.Driver(0, 2)}), {"z": {5: 100}}, 30, 2)

@@ -49,7 +49,7 @@ def test_a_change_rebuilds_only_what_names_it_and_is_checked():
     before, after = (dynamic_core(each).survival[0].steps for each in (model, model.with_parameters(survival_age=-0.3)))
     assert [a is b for a, b in zip(before, after, strict=True)] == [False, True, True]
     with told("too wide"):
-        model.with_parameters(growth_sd=0.001)
+        bd.example("soay_memory").with_parameters(growth_sd=0.001)
     with pytest.raises(bd.InputError, match="not positive"):
         model.with_parameters(growth_sd=-1)
 
@@ -251,4 +251,4 @@ def test_aquilegia():
     counts = pd.crosstab(table.fate, table.stage, normalize="columns")
     stages = list(counts.columns)
     U = pd.DataFrame(found.model.U.toarray(), *[found.by_class.index] * 2)
-    assert_allclose(U.loc[stages[1:], stages], counts.loc[stages[1:], stages])
+    assert_allclose(U.loc[stages, stages], counts.reindex(stages, fill_value=0))

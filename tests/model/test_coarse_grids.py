@@ -13,6 +13,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(far outside|lost over the edg
 EVICTIONS = ["rescale", "truncate", "clamp", "none"]
 
 
+@pytest.fixture(autouse=True)
+def _without_squaring(monkeypatch):
+    monkeypatch.setattr("bigdemog.solvers.eigenproblems.squaring.MOST_NODES", 0)
+
+
 def is_factored(model):
     return any(isinstance(factor, SmoothMove) for factor in core_of(model).survival[0].product.factors)
 

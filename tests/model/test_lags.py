@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bigdemog as bd
@@ -78,7 +79,7 @@ def test_every_sensitivity(seed):
 
 
 def test_a_fine_mesh_has_sensitivities_and_stores_only_its_bands():
-    model = bd.example("soay_memory").with_cells(size=160)
+    model = bd.example("soay_memory").with_cells(size=300)
     found = bd.growth(model).sensitivity("rate").parameters["growth_previous"]
     assert_allclose(
         found, difference(lambda h: bd.growth(model.with_parameters(growth_previous=h - 0.0882)).rate, 1e-4), 1e-7
@@ -105,7 +106,7 @@ def test_simulation_drivers_and_files(seed, tmp_path):
 def test_a_start_is_its_own_lag_and_figures_and_refinement_follow():
     model = bd.example("soay_memory")
     assert_allclose(*(bd.longevity(model, start).mean for start in ({"size": 2.5}, {"size": 2.5, "previous": 2.5})))
-    assert bd.growth(model).plot("stable", x="previous").get_xlabel() == "previous"
+    assert bd.growth(model).plot("stable", x="previous", ax=Figure().add_subplot()).get_xlabel() == "previous"
     assert (finer := bd.refine(model).model).shape[0] == finer.shape[1] > 50
 
 

@@ -127,7 +127,9 @@ def test_a_monocarps_size_at_flowering():
 def test_carlinas_lottery(mean, gradient):
     plain = bd.example("carlina_mixed")
     drivers = arguments_of(plain)["drivers"]
-    drivers |= {"recruits": bd.Driver(distribution=[20, 42, 12, 17, 8, 19, 58, 45, 44, 2, 56, 25, 75, 92, 94, 6])}
+    drivers = drivers | {
+        "recruits": bd.Driver(distribution=[20, 42, 12, 17, 8, 19, 58, 45, 44, 2, 56, 25, 75, 92, 94, 6])
+    }
     seeds = "logistic(survival_intercept + survival_size * size)"
     seeds += " * logistic(flowering_intercept + 3.883 * size) * exp(1 + 2 * size)"
     inside = "(pnorm(5.170528, recruit_mean, recruit_sd) - pnorm(1.4481, recruit_mean, recruit_sd))"

@@ -166,3 +166,23 @@ def test_the_default_cohort_is_right_where_the_stable_population_hardly_breeds(s
     assert 0 < (F @ w).sum() < 1e-17 * w.sum()
     expected = F.sum(axis=0) @ np.linalg.solve(np.eye(600) - U, F @ w) / (F @ w).sum()
     assert_allclose(bd.lifetime_reproduction(model).mean, expected, 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_models_that_pass_through_few_numbers(seed):
+    rng = np.random.default_rng(seed)
+    model = bd.Model(
+        {"z": bd.Mesh(0, 10, int(rng.integers(70, 400)), eviction=["rescale", "clamp"][seed % 2])},
+        survival=bd.Kernel(
+            f"logistic({rng.uniform(-2, 3)} + 0.3 * z)",
+            z=bd.Normal(f"1 + {rng.uniform(0.3, 0.9)} * z", rng.uniform(0.15, 1)),
+        ),
+        reproduction=bd.Kernel(
+            f"{10 ** rng.uniform(-3, 2)} * (z > {rng.uniform(0, 5)})", z=bd.Normal(f"1 + {seed % 3 / 10} * z", 0.3)
+        ),
+    )
+    found, A = bd.growth(model), model.A.toarray()
+    rate = np.abs(np.linalg.eigvals(A)).max()
+    assert found.bounds[0] * (1 - 1e-12) <= rate <= found.bounds[1] * (1 + 1e-12)
+    assert_allclose(found.rate, rate, 1e-11)
+    assert_allclose(found.reproductive_value.values @ A, rate * found.reproductive_value.values, 1e-8)

@@ -17,6 +17,11 @@ from bigdemog.solvers.race import Entrant, Forecast, Progress
 pytestmark = pytest.mark.filterwarnings("ignore:.*too wide")
 
 
+@pytest.fixture(autouse=True)
+def _without_squaring(monkeypatch):
+    monkeypatch.setattr("bigdemog.solvers.eigenproblems.squaring.MOST_NODES", 0)
+
+
 def iteration(name, digits_per_step, log):
     progress, error = Progress(1.0, 1e-12), 1.0
     while error > 1e-12:

@@ -23,7 +23,7 @@ from bigdemog.trajectories.randomness import generator
 
 #: Columns that samplers add, and that are no parameters.
 _BOOKKEEPING = re.compile(
-    r"\.?(chain|draw|iter|iteration|sample)|\w+__|lprior|Unnamed.*|bigdemog_version|", re.IGNORECASE
+    r"\.?(chain|draw|iter|iteration|sample)|\w+__|lprior|Unnamed.*|column_1|bigdemog_version|", re.IGNORECASE
 )
 
 
@@ -108,7 +108,8 @@ def parameter_sets(model: Model, draws: Any, seed: Any) -> ParameterSets:
             raise InputError(
                 f"there are {' and '.join(f'{n:,} draws of {x}' for n, x in lengths.items())}. Give equally many."
             )
-        values.setdefault(element.name, np.repeat(own[None], len(array), axis=0))[:, *element.index] = array
+        rows = values.setdefault(element.name, np.repeat(own[None], len(array), axis=0))
+        np.moveaxis(rows, 0, -1)[element.index] = np.moveaxis(array, 0, -1)
     if not values:
         raise InputError(
             f"the draws hold none of the model's parameters, which are: {', '.join(parameters) or 'none'}."

@@ -124,7 +124,7 @@ class Fitted(Predictor):
         regression, found = self._regression, copy.copy(self)
         if not self._variables and not regression:
             found._variables = dict(zip(axes, axes, strict=True))
-        found = found._seeing(axes, [self._variables[x] for x in regression.factors] if regression else axes)
+        found = found.seeing(axes, [self._variables[x] for x in regression.factors] if regression else axes)
         if regression and self._is_linear:
             names = (
                 [self._name]

@@ -88,7 +88,7 @@ class Interpolated(Predictor):
         return f"<a table over {', '.join(self.names)}>"
 
     def bound(self, axes: Mapping[str, Any], taken: dict[str, Any]) -> Interpolated:
-        found = self._seeing(axes, [name for name, grid in self._grids.items() if grid.dtype.kind == "U"])
+        found = self.seeing(axes, [name for name, grid in self._grids.items() if grid.dtype.kind == "U"])
         for name, grid in self._grids.items():
             if name in axes and grid.dtype.kind != "U" and len(grid) > 1:
                 seen = found._columns({name: axes[name].values}, [name])[0][name]

@@ -18,7 +18,7 @@ class Predictor(Immutable):
     """A function of named variables. Before use it is `bound` to a model's axes."""
 
     #: The variables, and then any parameters. Empty if it is to see all the axes.
-    names: tuple[str, ...] = ()
+    names: tuple[str, ...]
     optional: tuple[str, ...] = ()
     #: For each variable that is to be seen as a label: the axis's values, and their labels.
     _labels: Mapping[str, tuple[Array, Array]] = MappingProxyType({})
@@ -35,7 +35,7 @@ class Predictor(Immutable):
         """The parameters that it brings, each with its value and its covariance matrix."""
         return {}
 
-    def _seeing(self, axes: Mapping[str, Any], by_label: Collection[str]) -> Self:
+    def seeing(self, axes: Mapping[str, Any], by_label: Collection[str]) -> Self:
         """A copy that sees an axis's labels where it needs categories, or where the user gave labels and no values."""
         bound = copy.copy(self)
         bound._labels = {}
