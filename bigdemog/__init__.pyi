@@ -76,6 +76,7 @@ __version__: str
 __all__: list[str]
 from .analyses.comparisons.ensembles import ensemble as ensemble
 from .analyses.comparisons.ltre import stochastic_ltre as stochastic_ltre
+from .files.matrix_models import read_models as read_models
 from .model.formulas.fitted import Fitted as Fitted
 from .model.formulas.interpolated import Interpolated as Interpolated
 from .model.lags import Lag as Lag

@@ -11,42 +11,51 @@ from typing import Any
 import numpy as np
 
 from bigdemog.errors import InputError, located
-from bigdemog.files.compadre import AGREEMENT
-from bigdemog.files.matrix_files import arrays_in, presented, role_of
+from bigdemog.files.layouts import Reading
+from bigdemog.files.matrix_files import arrays_in, presented
+from bigdemog.files.matrix_models import model_of, sets_in
 from bigdemog.files.r_files import Named
+from bigdemog.files.roles import on_common_stages
 from bigdemog.files.tables import chosen
 from bigdemog.model.model import Model
 
 
-def _sets_in(path: Path, name: str | None, role: str) -> dict[str, dict[str, Named]]:
-    """The matrices of each model, by role. One whose name tells nothing has the given role."""
-    sets: dict[str, dict[str, Named]] = {}
-    for key, matrix in arrays_in(path).items():
-        stated = role_of(key)
-        sets.setdefault(key.rpartition("/")[0] if stated else key, {})[stated or role] = matrix
-    endings = {key.rpartition("/")[2]: each for key, each in sets.items()}
-    return endings if len(endings) == len(sets) and name not in sets else sets
+def _reading(options: argparse.Namespace) -> Reading:
+    by = None if options.name_by is None else [name.strip() for name in options.name_by.split(",") if name.strip()]
+    return Reading(options.header, options.rows, by)
 
 
-def _set_in(path: Path, name: str | None, role: str) -> dict[str, Named]:
-    sets = _sets_in(path, name, role)
+def _set_in(path: Path, options: argparse.Namespace, role: str) -> dict[str, Named]:
+    sets, name = sets_in(path, _reading(options), role, options.matrix), options.matrix
+    if name not in sets and name in (found := arrays_in(path, _reading(options)) if name else {}):
+        if role in "FC":
+            raise InputError(
+                f"--matrix {name} names one matrix of {path.name}, which cannot be both U and {role}. Name the "
+                f"model alone."
+            )
+        return {role: found[name]}
     with located(path.name):
         option = "--matrix, or take them all as years with --years"
-        found: dict[str, Named] = chosen(sets, None if role in "FC" and list(sets) == [""] else name, "models", option)
-    return found
+        return dict(chosen(sets, None if role in "FC" and list(sets) == [""] else name, "models", option))
 
 
 def _yearly_model(options: argparse.Namespace, files: Mapping[str, Path]) -> Model | None:
-    """With --years, or if the models in the file are named by calendar years."""
+    """With --years, or if the models in the file are the layers of a stack, or are named by calendar years."""
     path = Path(options.model)
-    sets = _sets_in(path, None, "U" if files else "A")
-    is_dated = len(sets) > 1 and all(re.fullmatch(r"\D{0,8}(1[89]|2[01])\d\d(\D\d+)?", key) for key in sets)
-    if options.years is None and (options.matrix or not is_dated):
-        return None
     if options.matrix:
-        raise InputError("--matrix picks one model, and --years takes all. Leave one out.")
+        if options.years is not None:
+            raise InputError("--matrix picks one model, and --years takes all. Leave one out.")
+        return None
+    sets = sets_in(path, _reading(options), "U" if files else "A")
+    is_stack = all(each.is_year for found in sets.values() for each in found.values()) and "/" not in "".join(sets)
+    is_dated = (
+        all(re.fullmatch(r"\D{0,8}(1[89]|2[01])\d\d(\D\d+)?", key) for key in sets)
+        and len({re.sub(r"\d", "", key) for key in sets}) == 1
+    )
+    if options.years is None and not (len(sets) > 1 and (is_stack or is_dated)):
+        return None
     for role, file in files.items():
-        more = _sets_in(file, None, role)
+        more = sets_in(file, _reading(options), role)
         for year, found in sets.items():
             if role not in (own := next(iter(more.values())) if len(more) == 1 else more.get(year, {})):
                 raise InputError(f"{file.name} holds no {role} for {year}. Give one for each year, or one for all.")
@@ -55,16 +64,17 @@ def _yearly_model(options: argparse.Namespace, files: Mapping[str, Path]) -> Mod
     for year, found in sets.items():
         for role in set(roles) - found.keys():
             raise InputError(f"{path.name} holds no {role} for {year}. Give the same matrices for each year.")
-    given = {role: {year: presented(found[role]) for year, found in sets.items()} for role in roles}
+        if roles != ["A"]:
+            _of_parts(found, path, options)
+    aligned = iter(on_common_stages([found[role] for role in roles for found in sets.values()]))
+    given = {role: {year: presented(next(aligned)) for year in sets} for role in roles}
     try:
         about = {"name": path.stem, "weights": [float(x) for x in options.years.split(",")] if options.years else None}
     except ValueError:
         raise InputError(f"--years {options.years}: give one weight for each year, as in 1,2,1, or none.") from None
     if roles == ["A"]:
-        size = next(iter(sets.values()))["A"].values.shape[0]
+        size = next(iter(given["A"].values())).shape[0]
         return Model.from_projection(given["A"], _fertility(options.fertility, size), **about)
-    for found in sets.values():
-        _of_parts(found, path, options)
     return Model.from_years(given["U"], given.get("F"), given.get("C"), **about)
 
 
@@ -82,17 +92,10 @@ def _fertility(text: str | None, size: int) -> Any:
 
 
 def _of_parts(found: Mapping[str, Named], path: Path, options: argparse.Namespace, name: str = "") -> Model:
-    if "U" not in found:
-        raise InputError(f"{path.name} holds {' and '.join(found)}, but no U. Give U and F, or A alone.")
-    if options.fertility:
+    if options.fertility and "U" in found:
         raise InputError("--fertility splits a matrix A, and these files hold U. Leave it out.")
-    given = {role: presented(each) for role, each in found.items()}
-    model = Model.from_matrices(given["U"], given.get("F"), given.get("C"), name=name)
-    if "A" in found:
-        whole = found["A"].values
-        if whole.shape != model.A.shape or not abs(model.A.tocsr() - whole).max() <= AGREEMENT:
-            raise InputError(f"{path.name}: A is not the sum of U, F and C. Mend them, or remove A.")
-    return model
+    fertility = _fertility(options.fertility, found["A"].values.shape[0]) if "A" in found else None
+    return model_of(found, path.name, fertility, name=name)
 
 
 def matrix_model(options: argparse.Namespace) -> tuple[Model, list[Path]]:
@@ -100,14 +103,14 @@ def matrix_model(options: argparse.Namespace) -> tuple[Model, list[Path]]:
     path = Path(options.model)
     if yearly := _yearly_model(options, files):
         return yearly, [path, *files.values()]
-    found = _set_in(path, options.matrix, "U" if files else "A")
+    found = _set_in(path, options, "U" if files else "A")
     for role, file in files.items():
-        more = _set_in(file, options.matrix, role)
+        more = _set_in(file, options, role)
         if role not in more:
             raise InputError(f"{file.name} holds {' and '.join(more)}, but no {role}. Give another file for --{role}.")
+        if file.resolve() == path.resolve() and list(more) == [role] and list(found) == ["U"]:
+            raise InputError(
+                f"the same matrix of {path.name} is given as U and as {role}. Give another file for --{role}."
+            )
         found[role] = more[role]
-    name = " ".join(filter(None, (path.stem, options.matrix)))
-    if list(found) == ["A"]:
-        fertility = _fertility(options.fertility, found["A"].values.shape[0])
-        return Model.from_projection(presented(found["A"]), fertility, name=name), [path]
-    return _of_parts(found, path, options, name), [path, *files.values()]
+    return _of_parts(found, path, options, " ".join(filter(None, (path.stem, options.matrix)))), [path, *files.values()]

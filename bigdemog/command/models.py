@@ -46,12 +46,13 @@ def model_from(options: argparse.Namespace) -> tuple[Model, str]:
     stated = (options.F, options.C, options.matrix, options.fertility) + (f"years {options.years}",) * (
         options.years is not None
     )
+    stated += tuple(f"{x} {y}" for x in ("header", "rows", "name_by") if (y := getattr(options, x)) is not None)
     if Path(path).suffix.lower() in (*ENDINGS, ".xls", ".ods"):
         if any(changes):
             raise InputError("a matrix file has no parameters or meshes. Leave out --set and --cells.")
         model, files = matrix_model(options)
     elif any(stated):
-        raise InputError("--F, --C, --matrix, --years and --fertility are for matrix files. Leave them out.")
+        raise InputError("--F, --C, --matrix, --fertility and the like are for matrix files. Leave them out.")
     else:
         model, files = read_model(Path(path), *changes)
     digest = hashlib.sha256(repr((changes, stated)).encode())

@@ -17,6 +17,7 @@ from bigdemog.command.models import label_from, model_from, reported_warnings
 from bigdemog.command.workers import workers_from
 from bigdemog.errors import InputError, unknown
 from bigdemog.files.checkpoints import Checkpoints
+from bigdemog.files.result_files import MOST_IN_NETCDF
 from bigdemog.files.saving import save
 from bigdemog.files.tables import read_table
 from bigdemog.model.formulas.formula import TIME
@@ -103,6 +104,9 @@ def run(options: argparse.Namespace) -> int:
                 replay,
             )
         )
+        kept = 0 if job.summary else job.replicates * (job.steps + 1) * (2 if job.kept is None else 4 + job.counts_kept)
+        if output and output.suffix.lower() == ".nc" and 8 * kept > MOST_IN_NETCDF:
+            raise InputError("these runs would not fit in a netCDF file of 2 GB. Use --summary, or a .csv file.")
         if store:
             store.begin(_settings(job, fingerprint))
         done = {batch for batch in job.batches if store and store.has(batch)}

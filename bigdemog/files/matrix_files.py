@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,17 +16,18 @@ import scipy.sparse as sp
 
 from bigdemog import memory
 from bigdemog.errors import InputError, located, unknown, warn
-from bigdemog.files.layouts import bracketed, joined, matrices_in
+from bigdemog.files import packing
+from bigdemog.files.layouts import Reading, arranged, bracketed, joined, matrices_in
 from bigdemog.files.packing import checked_mat, checked_zip, reading
 from bigdemog.files.r_files import R_FILES, Named, read_r
-from bigdemog.files.sheets import WORKBOOKS, delimited, read_sheets
-from bigdemog.files.tables import as_path, chosen
+from bigdemog.files.roles import role_of
+from bigdemog.files.sheets import WORKBOOKS, Sheet, delimited, read_sheets, sheet_of
+from bigdemog.files.tables import as_path, chosen, plain_name
 from bigdemog.files.text import MOST_BYTES, check_file, read_bytes, read_text
 
 #: How one of several sparse matrices is stored in an .npz file: under its name with each of these endings.
 SPARSE_PARTS = ("_data", "_indices", "_indptr", "_shape")
 _TEXTS = (".csv", ".tsv", ".txt", ".tab", ".dat")
-_ROLES = {"a", "u", "f", "c"}
 _COMMENTS = re.compile(r"(\s*%.*)+")
 _NOT_A_NUMBER = re.compile(r"[^-+.eE0-9\s]|\.[0-9]*\.|[0-9.][-+]|[eE](?![-+]?[0-9]+(\s|$))")
 
@@ -69,49 +71,77 @@ def _matlab(path: Path) -> Any:
     def opened(value: Any) -> Any:
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             return {name: opened(value.flat[0][name]) for name in value.dtype.names}
-        return [opened(each) for each in value.flat] if getattr(value, "dtype", None) == np.dtype(object) else value
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            return [opened(value.reshape(-1)[place : place + 1]) for place in range(value.size)]
+        if getattr(value, "dtype", None) != np.dtype(object):
+            return Named(value) if np.ndim(value) == 3 else value
+        if (
+            value.ndim == 2
+            and min(value.shape) > 1
+            and all(isinstance(x, np.ndarray) and x.size <= 1 for x in value.flat)
+        ):
+            return Sheet.of_values([cell.item() if cell.size else None for cell in row] for row in value)
+        return [opened(each) for each in value.flat]
 
     with reading("a MATLAB file"):
-        return {name: opened(each) for name, each in scipy.io.loadmat(checked_mat(read_bytes(path))).items()}
+        return {
+            name: opened(each) for name, each in scipy.io.loadmat(checked_mat(read_bytes(path)), spmatrix=False).items()
+        }
 
 
-def _sheets(path: Path, square: bool) -> Any:
-    if path.suffix.lower() in _TEXTS:
-        text = read_text(path)
-        if found := re.fullmatch(r'\s*(?:\w+\s*=\s*)?"?(\[[-+.,;0-9eENAan\s\[\]]*)"?\s*', text):
-            return bracketed(found[1].strip().rstrip(";"))
-        sheet = delimited(text)
-        return matrices_in(sheet, square) if sheet.rows else {}
-    sheets, failures = {}, []
-    for name, sheet in read_sheets(path).items():
-        try:
-            with located(f"sheet {name}"):
-                sheets[name] = matrices_in(sheet, square)
-        except InputError as error:
-            # A workbook often has a sheet of notes, but one named as a matrix must not go missing.
-            if role_of(name):
-                raise
-            failures.append(error)
-    if not sheets:
-        raise failures[0]
-    for failure in failures:
-        warn(f"{path.name} has a sheet that is left out. That is fine for notes. If it holds a matrix, see {failure}")
-    return sheets
+def _sheets(path: Path) -> Any:
+    if path.suffix.lower() not in _TEXTS:
+        return read_sheets(path)
+    text = read_text(path)
+    if found := re.fullmatch(r'\s*(?:\w+\s*=\s*)?"?(\[[-+.,;0-9eENAan\s\[\]]*)"?\s*', text):
+        return bracketed(found[1].strip().rstrip(";"))
+    return sheet if (sheet := delimited(text)).rows else {}
 
 
-def _within(value: Any, name: str = "") -> Iterator[tuple[str, Named]]:
-    """Every array of numbers in nested lists and dicts."""
+def _layers(stack: Named, years_last: bool) -> Iterator[tuple[str, Named]]:
+    """R and MATLAB have the years last, and NumPy has them first, unless the shape says otherwise."""
+    first, middle, last = stack.values.shape
+    axis = 2 if first == middle and (years_last or middle != last) else 0
+    names = list(stack.dimnames) or [None] * 3
+    labels = names.pop(axis) or range(1, stack.values.shape[axis] + 1)
+    if len(set(labels)) < len(labels):
+        labels = range(1, len(labels) + 1)
+    for label, values in zip(labels, np.moveaxis(stack.values, axis, 0), strict=True):
+        yield str(label), stack._replace(values=values, dimnames=names, corner=stack.corner * bool(axis), is_year=True)
+
+
+def _within(
+    value: Any, name: str, reading: Reading, failures: dict[str, tuple[InputError, bool]]
+) -> Iterator[tuple[str, Named]]:
+    """Every array of numbers in nested lists and dicts. Cells go through `matrices_in`, whatever file they are from."""
     if isinstance(value, dict | list):
         for key, each in value.items() if isinstance(value, dict) else enumerate(value, 1):
-            yield from _within(each, joined(name, str(key)))
+            yield from _within(each, joined(name, str(key)), reading, failures)
         return
-    if hasattr(value, "columns") and all(kind.kind == "f" for kind in value.dtypes):
-        value = Named(value.to_numpy(), list(value.columns))
+    if isinstance(value, Sheet) or hasattr(value, "columns"):
+        sheet = value if isinstance(value, Sheet) else sheet_of(value)
+        try:
+            found = matrices_in(sheet, reading) if sheet.rows else {}
+        except InputError as error:
+            # A workspace's records are no failed matrix, where a sheet may be.
+            is_quiet = not isinstance(value, Sheet) and not {*map(plain_name, value.columns)} & {"to", "row", "a11"}
+            failures[name], found = (error, is_quiet), {}
+        yield from ((joined(name, key), each) for key, each in found.items())
+        return
     matrix = value if isinstance(value, Named) else Named(value)
     if sp.issparse(matrix.values) and hasattr(matrix.values, "check_format"):
-        with reading("a sparse matrix"):
+        with packing.reading("a sparse matrix"):
             matrix.values.check_format(full_check=True)
-    if hasattr(matrix.values, "dtype") and matrix.values.dtype.kind in "biufc":
+    if not (hasattr(matrix.values, "dtype") and matrix.values.dtype.kind in "biufc"):
+        return
+    if matrix.values.ndim == 3 and reading.square and len(set(matrix.values.shape)) < 3:
+        for label, layer in _layers(matrix, isinstance(value, Named)):
+            yield from _within(layer, joined(name, label), reading, failures)
+    elif matrix.values.ndim == 2:
+        side, top = matrix.dimnames or (None, None)
+        with located(name) if name else nullcontext():
+            yield name, arranged(matrix.values, top, side, matrix.corner, reading)._replace(is_year=matrix.is_year)
+    else:
         yield name, matrix
 
 
@@ -119,21 +149,34 @@ _READERS = {".mtx": _matrix_market, ".npy": _numpy, ".npz": _archive, ".mat": _m
 ENDINGS = (*_TEXTS, *WORKBOOKS, *_READERS)
 
 
-def role_of(name: str) -> str | None:
-    """ "A", "U", "F" or "C", if the name of a matrix says which it is."""
-    letter = name.rpartition("/")[2].lower().removeprefix("mat").strip("_ ")
-    return letter.upper() if letter in _ROLES else None
-
-
-def arrays_in(path: Path, square: bool = True) -> dict[str, Named]:
+def arrays_in(path: Path, reading: Reading) -> dict[str, Named]:
     """The square matrices in a file, by name; or all its arrays."""
-    ending = path.suffix.lower()
+    ending, square, failures = path.suffix.lower(), reading.square, dict[str, tuple[InputError, bool]]()
     with located(path.name):
         if ending not in (*ENDINGS, ".xls", ".ods"):
             raise unknown("kind of file", path.suffix, ENDINGS)
-        found = dict(_within(_READERS[ending](path) if ending in _READERS else _sheets(path, square)))
+        if reading.rows not in (None, "to", "from"):
+            raise unknown("kind of rows,", reading.rows, ("to", "from"))
+        contents = _READERS.get(ending, _sheets)(path)
+        if ending in R_FILES and len(contents) == 1 and hasattr(table := next(iter(contents.values())), "columns"):
+            contents = contents if all(kind.kind == "f" for kind in table.dtypes) else table
+        found = dict(_within(contents, "", reading, failures))
+        for name, (error, is_quiet) in failures.items():
+            # A file often has notes or records too, but what is named as a matrix must not go missing.
+            kind = "sheet" if ending in WORKBOOKS else "table"
+            if not found or role_of(name):
+                with located(f"{kind} {name}") if name else nullcontext():
+                    raise error
+            if not is_quiet:
+                warn(
+                    f"{path.name} has a {kind} that is left out. That is fine for notes. If it holds a matrix, see "
+                    f"{kind} {name}: {error}"
+                )
         shapes = {name: each.values.shape for name, each in found.items()}
         wanted = [name for name, shape in shapes.items() if not square or (len(shape) == 2 and shape[0] == shape[1])]
+        if square and any(shapes[name] != (1, 1) for name in wanted):
+            # In MATLAB every number is a matrix.
+            wanted = [name for name in wanted if shapes[name] != (1, 1) or role_of(name) or ending != ".mat"]
         for name in found:
             if name not in wanted and (not wanted or role_of(name)):
                 raise InputError(
@@ -146,23 +189,65 @@ def arrays_in(path: Path, square: bool = True) -> dict[str, Named]:
 
 
 def presented(matrix: Named) -> Any:
-    if matrix.stages is None or len(set(matrix.stages)) != len(matrix.values):
+    if (
+        matrix.stages is None
+        or len(set(matrix.stages)) != matrix.values.shape[0]
+        or (sp.issparse(matrix.values) and len(matrix.stages) > 3000)
+    ):
         return matrix.values
     from pandas import DataFrame
 
-    return DataFrame(matrix.values, matrix.stages, matrix.stages)
+    return DataFrame(
+        matrix.values.toarray() if sp.issparse(matrix.values) else matrix.values, matrix.stages, matrix.stages
+    )
 
 
-def read_matrices(path: str | PathLike[str]) -> dict[str, Any]:
-    """Every square matrix in a file, by name: of its sheet, its variable, or the other cells of its rows.
+def read_matrices(
+    path: str | PathLike[str], *, header: int | None = None, rows: str | None = None, by: Any = None
+) -> dict[str, Any]:
+    """Every square matrix in a file, with column = from.
 
-    Each is a pandas DataFrame if its stages have names, and otherwise a NumPy or SciPy sparse array.
+    Parameters
+    ----------
+    header
+        The line of the column names, counting from 1. By default it is found below any titles.
+    rows
+        "to" if the rows are destinations, or "from" if they are origins. The default is "to", unless the corner cell
+        says "from".
+    by
+        The columns of a table that name its matrices. The default is those that are needed to tell them apart.
+
+    Returns
+    -------
+    dict
+        By the name of a sheet, a variable, a layer of a stack, or the other cells of a table's rows. Each is a pandas
+        DataFrame if its stages have names, and otherwise a NumPy or SciPy sparse array.
+
+    Examples
+    --------
+    >>> _ = Path("years.csv").write_text("year,a11,a12,a21,a22\\n2001,0,2,0.5,0.8\\n2002,0,1,0.4,0.7")
+    >>> list(bd.read_matrices("years.csv"))
+    ['2001', '2002']
     """
-    return {name: presented(each) for name, each in arrays_in(as_path(path)).items()}
+    return {name: presented(each) for name, each in arrays_in(as_path(path), Reading(header, rows, by)).items()}
 
 
-def read_matrix(path: str | PathLike[str], name: str | None = None) -> Any:
-    """The only matrix in a file, or the one with this name. See `read_matrices`."""
-    found = arrays_in(file := as_path(path))
+def read_matrix(
+    path: str | PathLike[str],
+    name: str | None = None,
+    *,
+    header: int | None = None,
+    rows: str | None = None,
+    by: Any = None,
+) -> Any:
+    """The only matrix in a file, or the one with this name. The options are those of `read_matrices`.
+
+    Examples
+    --------
+    >>> _ = Path("A.txt").write_text("[0 2; 0.5 0.8]")
+    >>> bd.read_matrix("A.txt").tolist()
+    [[0.0, 2.0], [0.5, 0.8]]
+    """
+    found = arrays_in(file := as_path(path), Reading(header, rows, by))
     with located(file.name):
         return presented(chosen(found, name, "matrices", "name="))

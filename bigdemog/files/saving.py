@@ -14,7 +14,8 @@ from bigdemog.errors import InputError, located, unknown
 from bigdemog.files.atomic import replacing
 from bigdemog.files.matrix_files import SPARSE_PARTS
 from bigdemog.files.models.model_writer import Writer
-from bigdemog.files.result_files import VERSION, write_result
+from bigdemog.files.result_files import write_result
+from bigdemog.files.sheets import VERSION
 from bigdemog.files.tables import as_path
 from bigdemog.model.inputs import brief, real_array
 from bigdemog.model.model import Model, core_of

@@ -15,7 +15,7 @@ from bigdemog import memory
 from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, collected, located, pooled, unknown, warn
 from bigdemog.model import shortcuts
-from bigdemog.model.axes import Axis
+from bigdemog.model.axes import Axis, Classes
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.dynamics import Dynamics
 from bigdemog.model.built.projection import Projection
@@ -79,10 +79,14 @@ class Model(Displayed):
         How to solve with I − U: "auto", "substitution", "lu", "band", "krylov" or "amg".
     name
         A title for summaries.
+    time_step
+        The length of a step in words, such as "5 years", which is shown beside every result.
     """
 
     #: The warnings of the reader that made the model, which a report repeats.
     _caveats: tuple[str, ...] = ()
+    #: The description and the source in its file.
+    _about: Mapping[str, str] = MappingProxyType({})
     _is_cautious = False
 
     @pooled()
@@ -101,6 +105,7 @@ class Model(Displayed):
         regulation: Any = None,
         solver: str = "auto",
         name: str = "",
+        time_step: str = "",
     ) -> None:
         if isinstance(parameters, Mapping) and POPULATION in parameters and not isinstance(parameters, _Parameters):
             raise InputError(f"the name {POPULATION!r} is reserved for current numbers. Rename the parameter.")
@@ -112,7 +117,7 @@ class Model(Displayed):
         stated = _kernels(survival, "survival"), _kernels(reproduction, "reproduction"), offspring, drivers, totals
         stated, estimates = with_predictors_bound(stated, self.axes)
         self.survival, self.reproduction, offspring, drivers, totals = stated
-        fitted = _checked_parameters({name: value for name, (value, _) in estimates.items()}, {})
+        fitted = _checked_parameters({name: value for name, (value, _, _) in estimates.items()}, {})
         self.parameters = MappingProxyType(fitted | parameters)
         if any(definition_of(kernel).offspring or definition_of(kernel).after_survival for kernel in self.survival):
             raise InputError("a survival kernel has an option for births. Put it on a reproduction kernel.")
@@ -155,6 +160,7 @@ class Model(Displayed):
             except InputError:
                 raise error from None
         self._core.estimates = estimates
+        self.time_step = self._core.time_step = str(time_step)
 
     def _built(self, space: Space, held: frozenset[str], law: Offspring, solver: str) -> Core:
         dynamics = self._dynamics(space)
@@ -268,11 +274,12 @@ class Model(Displayed):
             **{key: copy.copy(each) for key, each in self._dynamic.items()},
             "solver": self._core.solver,
             "name": self.name,
+            **({"time_step": self.time_step} if self.time_step else {}),
         }
 
     def _changed(self, **changes: Any) -> Self:
         model = type(self)(**self._definition() | changes)
-        model._caveats = self._caveats
+        model._caveats, model._about = self._caveats, self._about
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -285,7 +292,7 @@ class Model(Displayed):
     def with_parameters(self, /, **values: Any) -> Self:
         """A copy with some parameters changed. Only the rates and moves that name them are built again."""
         parameters, core = changed_parameters(self.parameters, values), self._core
-        values = _checked_parameters(values, self.axes)
+        values = {k: _checked_parameters({k: x}, axes_of_parameter(self, k))[k] for k, x in values.items()}
         chains = (axis.formula.names for axis in core.space.environments.values() if axis.formula)
         is_reshaped = any(np.shape(x) != np.shape(self.parameters[name]) for name, x in values.items())
         if is_reshaped or core.feedback or type(self) is not Model or any(values.keys() & each for each in chains):
@@ -381,6 +388,7 @@ class Model(Displayed):
         rows = [(name, repr(lag_of(axis) or axis)) for name, axis in self.axes.items()]
         named = {"parameters": self.parameters, "drivers and totals": self._core.dynamics.reference}
         rows += [(kind, ", ".join(names)) for kind, names in named.items() if names]
+        rows += [("time step", self.time_step)] if self.time_step else []
         return f"{title}: {self.size:,} states, {memory.readable(self._core.nbytes)} of memory", rows
 
 
@@ -410,6 +418,18 @@ def arguments_of(model: Model) -> dict[str, Any]:
 def changed(model: Model, **arguments: Any) -> Model:
     """The model built again, with some arguments replaced."""
     return model._changed(**arguments)
+
+
+def about(model: Model, texts: Mapping[str, str] | None = None) -> Mapping[str, str]:
+    """Its description and source, which a reader gives it as `texts`."""
+    model._about = model._about if texts is None else texts
+    return model._about
+
+
+def axes_of_parameter(model: Model, name: str) -> Mapping[str, Axis]:
+    """Those whose labels a value of it may carry."""
+    terms = model._core.estimates[name].terms if name in model._core.estimates else None
+    return {"term": Classes(terms)} if terms else model.axes
 
 
 def caveats_of(model: Model) -> tuple[str, ...]:

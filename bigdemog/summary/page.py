@@ -119,12 +119,13 @@ def page(summary: Summary, warned: list[str], title: str, spreads: Sequence[Spre
         parts.append("A sensitivity is its change for one unit more.</p>")
         parts += [html_table(rows, path, ranking.HEADER) for path, rows in ranking.tables(results["sensitivity"])]
     parts += [_accuracy(linear, results)] if linear else []
+    step = model.time_step or "its projection interval"
     notices = [*(f"{label_of(name)} has no result: {error}" for name, error in errors.items()), *warned]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{escape(title)}</h1><p>Time is in steps of the model: its projection interval.</p>
+<body><h1>{escape(title)}</h1><p>Time is in steps of the model: {escape(step)}.</p>
 <h2>Warnings</h2>{"".join(map(_notice, notices)) or "<p>There are none.</p>"}
 {chr(10).join(parts)}
 <footer>Made by bigdemog {__version__}.</footer></body></html>

@@ -45,6 +45,7 @@ PARTIALS: dict[Any, list[Partial]] = {
     np.sin: _of_x(np.cos),
     np.cos: _of_x(lambda x: -np.sin(x)),
     np.tan: _of_result(lambda out: 1 + out**2),
+    np.arctan: _of_x(lambda x: 1 / (1 + x**2)),
     np.tanh: _of_x(lambda x: np.cosh(x) ** -2.0),
     special.expit: [((0, -1), lambda x, out: out * special.expit(-x))],
     special.logit: _of_x(lambda x: 1 / (x * (1 - x))),

@@ -275,7 +275,7 @@ def test_faults_of_unusual_years_are_told():
 
     with told("with time = 29: .* outside the mesh"):
         bd.project(moving("0.2 * time"), {"z": 5}, 30)
-    with told("with a = .* lost over the edge"):
+    with told("with a = .* outside the mesh"):
         bd.simulate(moving("a", drivers={"a": bd.Driver(0, 2)}), {"z": {5: 100}}, 30, 2)
     with told("with time = 29: .* too wide"):
         bd.project(moving(0, "0.4 * exp(-time) + 0.02"), {"z": 5}, 30)

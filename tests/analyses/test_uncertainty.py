@@ -252,3 +252,51 @@ def test_aquilegia():
     stages = list(counts.columns)
     U = pd.DataFrame(found.model.U.toarray(), *[found.by_class.index] * 2)
     assert_allclose(U.loc[stages, stages], counts.reindex(stages, fill_value=0))
+
+
+def test_fits_whose_predictions_could_mislead(census):
+    def births(fit, **axes):
+        model = bd.Model(axes or AXES, survival=bd.Kernel(0), reproduction=bd.Kernel(fit))
+        return (model.F.T @ np.ones(model.size)).reshape(model.shape)
+
+    for fit in (smf.rlm("later ~ size", census).fit(), smf.wls("later ~ size", census, weights=np.full(3000, 4)).fit()):
+        with pytest.raises(bd.InputError, match="Give an sd"):
+            bd.Normal(fit)
+    with pytest.raises(bd.InputError, match="takes a mean"):
+        births(smf.ols("later ~ I(size - size.mean())", census).fit())
+    with told("exposure of 1"):
+        births(smf.poisson("seeds ~ size", census, exposure=np.full(3000, 2)).fit(disp=False))
+    with told(r"chance of I\(alive > 0\)\[False\]"):
+        births(smf.glm("I(alive > 0) ~ size", census, family=sm.families.Binomial()).fit())
+    fit = smf.ols("later ~ I(site == 'north')", census).fit()
+    assert_allclose(births(fit)[0, 0], fit.predict({"site": ["south", "north"]}))
+    fit = smf.ols("later ~ bs(size, 4) + year", census).fit()
+    with told(r"\(size from [^,]*\)"):
+        assert_allclose(
+            births(fit, size=bd.Mesh(0, 8, 4), year=bd.Classes([2010]))[0], fit.predict({"size": [1], "year": [2010]})
+        )
+    smoother = sm.gam.BSplines(census[["size"]], [5], [3])
+    fit = sm.GLMGam.from_formula("later ~ site", census, smoother=smoother, alpha=[1]).fit()
+    assert_allclose(
+        births(fit)[0, 3],
+        fit.predict(pd.DataFrame({"site": ["south", "north"]}), np.full((2, 1), AXES["size"].values[3])),
+    )
+    with told("For 20, the value at its edge"):
+        bd.Model(
+            {"z": bd.Classes(1)},
+            survival=bd.Kernel(bd.Interpolated({"t": [0, 8], "fit": [0, 0.8]})),
+            parameters={"t": 20},
+        )
+
+
+def test_coefficients_are_matched_by_label(census):
+    fit = smf.logit("alive ~ size", census).fit(disp=False)
+    model, turned = bd.Model({"size": AXES["size"]}, survival=bd.Kernel(fit)), fit.params[::-1]
+    assert_allclose(model.with_parameters(alive_coefficients=turned).parameters["alive_coefficients"], fit.params)
+    posterior = xr.Dataset({"alive_coefficients": (("draw", "term"), turned.values[None])}, {"term": turned.index})
+    for draws in (
+        posterior,
+        xr.DataTree.from_dict({"posterior": posterior}),
+        {"alive_coefficients": turned.to_frame().T},
+    ):
+        assert_allclose(bd.ensemble(model, lambda m: m.parameters["alive_coefficients"], draws).outcome[0], fit.params)

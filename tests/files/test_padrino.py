@@ -4,7 +4,9 @@ import random
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 
@@ -352,7 +354,7 @@ def test_published_models_without_a_target(published):
 
 @pytest.mark.parametrize(
     ("ipm_id", "construct"),
-    [("aaa348", "'seedbank'"), ("dddd40", "kronecker"), ("dddd41", "max"), ("aaa329", "has_dd"), ("aaaa15", "sample")],
+    [("aaa348", "'seedbank'"), ("dddd40", "kronecker"), ("dddd41", "max")],
 )
 def test_published_models_that_are_refused(published, ipm_id, construct):
     with pytest.raises(bd.BigdemogError, match=construct):
@@ -364,3 +366,33 @@ def test_the_reader_can_change_the_rule_of_eviction(published):
         with pytest.raises(bd.InputError, match="eviction"):
             bd.longevity(published.model("aaa341"))
         assert 1 < bd.longevity(published.model("aaa341", eviction="rescale")).mean < np.inf
+
+
+def test_the_r_file_and_a_workbook_give_the_models_of_the_folder(published, tmp_path):
+    chosen = ["aaaa15", "aaaa34", "aaaa54", "aaa329"]
+    with pd.ExcelWriter(tmp_path / "pdb.xlsx") as book:
+        for path in reference.database("padrino").glob("[!T]*.txt"):
+            table = pd.read_csv(path, sep="\t", encoding_errors="replace")
+            table[table.ipm_id.isin(chosen)].to_excel(book, sheet_name=path.stem, index=False)
+    with quietly():
+        for other in map(bd.read_padrino, (reference.database("pdb.rda"), tmp_path / "pdb.xlsx")):
+            for name in chosen:
+                assert_allclose(
+                    *(
+                        each.model(name).frozen(**({"total_1": 9} if name == "aaa329" else {})).A.toarray()
+                        for each in (other, published)
+                    ),
+                    1e-9,
+                )
+
+
+def test_random_environments_and_density_dependence(published):
+    with quietly():
+        for name in ("aaaa15", "aaaa16", "aaaa21", "aaaa59"):
+            model = published.model(name, **published.levels(name)[0])
+            assert bd.simulate(model, np.ones(model.size), 2, 3, 0, demographic=False).totals[:, 2].std() > 0
+        # The database rounds the coefficients of the gallery's Carlina.
+        assert_allclose(bd.growth(published.model("aaaa54")).rate, bd.growth(bd.example("carlina_mixed")).rate, 0.02)
+        thistle = published.model("aaa329")
+        steady, values = bd.equilibrium(thistle), thistle.parameters
+    assert_allclose(steady.total_1, steady.counts @ np.exp(values["ni"] + values["ns"] * steady.counts.rcd))

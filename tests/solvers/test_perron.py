@@ -168,6 +168,7 @@ def test_the_default_cohort_is_right_where_the_stable_population_hardly_breeds(s
     assert_allclose(bd.lifetime_reproduction(model).mean, expected, 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not breed")
 @pytest.mark.parametrize("seed", range(30))
 def test_models_that_pass_through_few_numbers(seed):
     rng = np.random.default_rng(seed)

@@ -18,7 +18,7 @@ from bigdemog.model.drivers import root_of
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.inputs import brief, real_array, whole_number
 from bigdemog.model.labels import by_its_labels
-from bigdemog.model.model import Model
+from bigdemog.model.model import Model, axes_of_parameter
 from bigdemog.trajectories.randomness import generator
 
 #: Columns that samplers add, and that are no parameters.
@@ -70,7 +70,9 @@ def _from_dataset(model: Model, given: Any) -> tuple[dict[str, Any], dict[str, A
         array = array.expand_dims({k: n for k, n in sizes.items() if k not in array.dims}).transpose(*over, ...)
         first = array.isel(dict.fromkeys(over, 0), drop=True)
         order = by_its_labels(
-            first.copy(data=np.arange(first.size).reshape(first.shape)), model.axes, f"the draws of {name}"
+            first.copy(data=np.arange(first.size).reshape(first.shape)),
+            axes_of_parameter(model, name),
+            f"the draws of {name}",
         )
         columns[name] = np.asarray(array).reshape(-1, first.size)[:, np.asarray(order).astype(int)]
     grids = dict(zip(over, np.meshgrid(*(given[name] for name in over), indexing="ij"), strict=True))
@@ -84,7 +86,7 @@ def parameter_sets(model: Model, draws: Any, seed: Any) -> ParameterSets:
     if isinstance(draws, numbers.Integral):
         draws = _from_fits(model, whole_number(draws, "the number of draws"), seed)
     elif hasattr(draws, "data_vars"):
-        draws, coordinates = _from_dataset(model, draws)
+        draws, coordinates = _from_dataset(model, draws.to_dataset() if hasattr(draws, "children") else draws)
     elif hasattr(draws, "columns"):
         coordinates = {"draw": draws.index.to_numpy()} if draws.index.is_unique and draws.index.nlevels == 1 else {}
     elif not isinstance(draws, Mapping):
@@ -94,6 +96,11 @@ def parameter_sets(model: Model, draws: Any, seed: Any) -> ParameterSets:
         if text not in parameters and _BOOKKEEPING.fullmatch(str(text)):
             continue
         element = Element(text) if text in parameters else Element.parse(text, parameters)
+        if hasattr(column, "columns") and len(column):
+            places = column.iloc[0].copy()
+            places[:] = np.arange(len(places))
+            order = by_its_labels(places, axes_of_parameter(model, element.name), f"the draws of {text}")
+            column = column.iloc[:, np.asarray(order).astype(int)]
         array, own = real_array(np.asarray(column), f"the draws of {text}"), np.asarray(parameters[element.name])
         if str(element) in seen:
             raise InputError(f"{text} stands twice among the draws. Drop one.")

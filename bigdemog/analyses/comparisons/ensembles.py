@@ -162,6 +162,12 @@ def ensemble(
     variables: dict[str, Any] = {
         name: _stacked(name, [(each.value or {}).get(name) for each in found]) for name in names
     }
+    first_with: dict[Any, Any] = {}
+    for name, array in variables.items():
+        for axis in array.dims[1:]:
+            # Outcomes share a dimension only if they share its labels.
+            if not np.array_equal(first_with.setdefault(axis, array[axis].values), array[axis].values):
+                variables[name] = variables[name].rename({axis: f"{name}_{axis}"})
     warn_of_each(f"draw {place}: {message}" for place, each in enumerate(found) for message in each.warnings)
     if failed := [place for place, each in enumerate(found) if each.failure]:
         warn(

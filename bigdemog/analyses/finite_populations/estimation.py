@@ -189,6 +189,13 @@ def estimate(
         table = DataFrame(records)
     except (TypeError, ValueError):
         raise InputError(f"the records are {brief(records)}. Give a DataFrame, or a dict of equal columns.") from None
+    spelled = {str(name).casefold(): name for name in table.columns}
+    wanted = (
+        name for name in (year, age, offspring, survived, unknown_sex, stage or "stage", fate) if isinstance(name, str)
+    )
+    table = table.rename(
+        columns={spelled[x.casefold()]: x for x in wanted if x not in table and x.casefold() in spelled}
+    )
     if stage or (age not in table.columns and {"stage", fate} <= set(table.columns)):
         return from_stages(table, stage or "stage", fate, dead, offspring, year, stages, by_year)
     if by_year or stages is not None:

@@ -244,6 +244,8 @@ class Result(Displayed):
                 rows[name] = str(field.outcome(self)[0])
         if arrays := [name for name in fields_of(self) if name not in rows]:
             rows["also"] = ", ".join(arrays)
+        if step := self._calculus.core.time_step:
+            rows["time step"] = step
         return type(self).__name__, list(rows.items())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdemog.errors import InputError, unknown
+from bigdemog.files.layouts import Reading
 from bigdemog.files.matrix_files import arrays_in, presented
 from bigdemog.files.models.distributions import distribution_from
 from bigdemog.files.models.document import Entry
@@ -26,7 +27,7 @@ from bigdemog.model.inputs import NEXT, brief, finite_array
 from bigdemog.model.kernel import Kernel, redefined
 from bigdemog.model.lags import Lag
 from bigdemog.model.mesh import Mesh
-from bigdemog.model.model import Model, changed_cells, changed_parameters
+from bigdemog.model.model import Model, about, changed_cells, changed_parameters
 from bigdemog.model.moves.matrices import MatrixList, matrix_rule
 from bigdemog.model.moves.rule import MoveRule
 from bigdemog.model.offspring import Offspring
@@ -35,7 +36,7 @@ from bigdemog.model.parts import Parts
 FORMAT = 1
 MOST_DEFINITIONS = 200
 
-_TEXTS = ("name", "description", "source", "solver")
+_TEXTS = ("name", "description", "source", "solver", "time_step")
 _SECTIONS = ("parameters", "definitions", "reproduction", "offspring", "fluctuations")
 _DYNAMIC = ("drivers", "correlations", "totals", "regulation")
 _CHAINS: dict[str, Callable[..., Environment]] = {
@@ -83,7 +84,7 @@ class _Reader:
             "parameters": {name: self._parameter(entry) for name, entry in self._section("parameters").items()},
             "axes": {name: self._axis(entry) for name, entry in self._section("axes").items()},
             **{role: self._kernels(self._top[role]) for role in ("survival", "reproduction") if role in self._top},
-            **{name: texts[name] for name in ("name", "solver") if name in texts},
+            **{name: texts[name] for name in ("name", "solver", "time_step") if name in texts},
             "offspring": self._offspring(self._top["offspring"]) if "offspring" in self._top else "poisson",
             **dynamics_from(self._top, self._value, self._move),
             "fluctuations": self._fluctuations(self._top["fluctuations"]) if "fluctuations" in self._top else None,
@@ -133,7 +134,7 @@ class _Reader:
         return Interpolated(columns, **stated)
 
     def _file(self, file: Entry, name: Entry | None = None) -> Any:
-        found = arrays_in(self._beside(file), square=False)
+        found = arrays_in(self._beside(file), Reading(square=False))
         array = chosen(found, name.expect(str) if name else None, "arrays", "name =")
         return presented(array) if self._are_labels(array) else array.values
 
@@ -278,4 +279,6 @@ def read_model(path: Path, parameters: Mapping[str, Any], cells: Mapping[str, in
     definition["parameters"] = changed_parameters(definition["parameters"], parameters)
     definition["axes"] = changed_cells(definition["axes"], cells)
     with root.blamed():
-        return Model(**definition), reader.files
+        model = Model(**definition)
+    about(model, {name: root.value[name] for name in ("source", "description") if name in root.value})
+    return model, reader.files

@@ -26,7 +26,7 @@ from bigdemog.model.kernel import Kernel, Season, definition_of
 from bigdemog.model.labels import between_states, carries_labels
 from bigdemog.model.lags import lag_of
 from bigdemog.model.mesh import Mesh
-from bigdemog.model.model import Model, arguments_of, dynamic_core
+from bigdemog.model.model import Model, about, arguments_of, dynamic_core
 from bigdemog.model.moves.matrices import Matrix, MatrixFormula, MatrixList
 from bigdemog.model.offspring import Offspring, quantities_of
 from bigdemog.model.parts import AxisView, Parts
@@ -91,7 +91,13 @@ class Writer:
             regulation=[self._rule(each) for each in rules or ()] or None,
         )
         parameters = {name: self._value(each, whole=True) for name, each in model.parameters.items()}
-        head = _stated(format=FORMAT, name=model.name or None, solver=given["solver"])
+        head = _stated(
+            format=FORMAT,
+            name=model.name or None,
+            **about(model),
+            time_step=model.time_step or None,
+            solver=given["solver"],
+        )
         body = head | _stated(parameters=parameters, definitions=self._definitions) | sections
         return f"# Written by bigdemog {__version__}.\n{tomlkit.dumps(body)}"
 

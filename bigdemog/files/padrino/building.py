@@ -11,12 +11,12 @@ from bigdemog.files.padrino.levels import chosen_level, kernels_at
 from bigdemog.files.padrino.states import States
 from bigdemog.files.padrino.tables import Records
 from bigdemog.files.padrino.translation import Translation, Vocabulary
+from bigdemog.files.padrino.trees import names_in, written
 from bigdemog.model.inputs import brief
 from bigdemog.model.kernel import Kernel, definition_of, redefined
 from bigdemog.model.model import Model
 
 _FLAGS = {
-    "has_dd": "density dependence",
     "has_time_lag": "a time lag",
     "has_age": "age structure",
     "is_periodic": "a periodic cycle",
@@ -30,12 +30,6 @@ def _check_kind(records: Records) -> None:
     for flag, construct in _FLAGS.items():
         if about.is_true(flag):
             raise InputError(f"it has {construct} ({flag} in {about.where}), which is not translated. Use bd.Model.")
-    if variables := records["EnvironmentalVariables"]:
-        first = next((each for each in variables if each["env_function"]), variables[0])
-        raise InputError(
-            f"it has a random environment ({first['vr_expr_name']} = {first['env_function'] or '...'} in "
-            f"{first.where}), which is not translated. Use bd.Model with drivers."
-        )
 
 
 def _check_kernels(records: Records) -> None:
@@ -85,7 +79,12 @@ def build(records: Records, given: Mapping[str, object], births: Any, eviction: 
             kernel = redefined(kernel_of(formula), name=name)
         kernels[name] = kernel.between(formula.start, formula.end) if len(states.parts) > 1 else kernel
     concerns = [f"kernel {name}: {concern}" for name, each in formulas.items() for concern in each.concerns]
+    if about.is_true("has_dd") and not vocabulary.totals:
+        raise InputError(
+            f"it has density dependence (has_dd in {about.where}), but no sum() over individuals. Use bd.Model."
+        )
     used = {name for each in kernels.values() for name in definition_of(each).names}
+    used = used.union(*map(names_in, vocabulary.totals.values()))
     if (births := _births(formulas) if births is None else _stated_births(births, records)) is None:
         births, kernels = list(kernels), {name: redefined(each, is_unsplit=True) for name, each in kernels.items()}
         concerns.append(
@@ -97,6 +96,9 @@ def build(records: Records, given: Mapping[str, object], births: Any, eviction: 
         survival=[each for name, each in kernels.items() if name not in births],
         reproduction=[each for name, each in kernels.items() if name in births],
         parameters={name: value for name, value in vocabulary.parameters.items() if name in used},
+        drivers=vocabulary.drivers or None,
+        correlations=vocabulary.correlations or None,
+        totals={name: written(tree) for name, tree in vocabulary.totals.items()} or None,
         name=", ".join(
             [about["species_accepted"].replace("_", " "), about["ipm_id"], *(f"{k}={v}" for k, v in level.items())]
         ),

@@ -78,5 +78,5 @@ class Padrino:
 
 
 def read_padrino(folder: str | PathLike[str]) -> Padrino:
-    """PADRINO, from the folder of its tab-separated tables: `metadata`, `targets`, and `model(ipm_id)` on demand."""
+    """PADRINO, from pdb.rda, a workbook, or a folder of its tables: `metadata`, `targets`, and `model(ipm_id)`."""
     return Padrino(*read_tables(as_path(folder)))

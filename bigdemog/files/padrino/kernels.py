@@ -33,7 +33,7 @@ def _text(terms: list[Tree]) -> str:
 
 
 def _values(text: str, formula: Translation) -> Any:
-    return Formula(text)(formula.parameters | ({formula.now: formula.origin.values} if formula.origin else {}))
+    return Formula(text)(formula.typical | ({formula.now: formula.origin.values} if formula.origin else {}))
 
 
 def _rate(terms: list[Tree], formula: Translation) -> str:
@@ -61,7 +61,18 @@ def _distribution(law: Call, formula: Translation) -> Distribution:
     return as_move(law)
 
 
+def _as_one_law(tree: Tree, formula: Translation) -> Tree:
+    """A choice between two densities of one family, as that family with a choice of arguments."""
+    if isinstance(tree, Call) and tree.function == "ifelse" and formula.next not in names_in(tree.arguments[0]):
+        test, yes, no = tree.arguments
+        if isinstance(yes, Call) and isinstance(no, Call) and yes.function == no.function and yes.function in LAWS:
+            pairs = zip(yes.arguments, no.arguments, strict=True)
+            return Call(yes.function, *(a if a == b else Call("ifelse", test, a, b) for a, b in pairs))
+    return tree
+
+
 def _move(terms: list[Tree], formula: Translation, mesh: Mesh) -> Any:
+    terms = [_as_one_law(each, formula) for each in terms]
     if len(terms) == 1 and isinstance(only := terms[0], Call):
         if only.function in MAKERS:
             return _matrix(only, formula.origin, mesh)

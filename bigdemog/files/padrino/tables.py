@@ -1,9 +1,10 @@
-"""PADRINO's tab-separated tables, and the rows that each has for one model."""
+"""PADRINO's tables, and the rows that each has for one model."""
 
 from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isfinite
@@ -11,8 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bigdemog.errors import InputError, located
-from bigdemog.files.sheets import Row, Sheet
-from bigdemog.files.tables import table_of
+from bigdemog.files.r_files import R_FILES, read_r
+from bigdemog.files.sheets import WORKBOOKS, Row, Sheet, read_sheets, sheet_of
+from bigdemog.files.tables import plain_name, table_of
 from bigdemog.files.text import read_text
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ COLUMNS = {
     "IpmKernels": ("kernel_id", "formula", "model_family", "domain_start", "domain_end"),
     "VitalRateExpr": ("demographic_parameter", "formula", "model_type", "kernel_id"),
     "ParameterValues": ("parameter_name", "parameter_value"),
-    "EnvironmentalVariables": ("vr_expr_name", "env_function"),
+    "EnvironmentalVariables": ("vr_expr_name", "env_range", "env_function"),
     "ParSetIndices": ("env_variable", "vr_expr_name", "range", "kernel_id", "drop_levels"),
     "TestTargets": ("target_name", "target_value"),
 }
@@ -46,24 +48,30 @@ class Record:
 
     @property
     def where(self) -> str:
-        return f"{self.table}.txt, line {self.row.line}"
+        return f"{self.table}, line {self.row.line}"
 
     def __getitem__(self, column: str) -> str:
         cell = self.row.cells[place] if (place := self.places[column]) < len(self.row.cells) else ""
-        return "" if cell in ("NA", "NULL") else cell
+        return (
+            ""
+            if cell in ("NA", "NULL")
+            else cell
+            if self.sheet.separator
+            else re.sub(r"^([-+]?\d+\.\d{3})e0$", r"\1", cell)
+        )
 
     def listed(self, column: str) -> list[str]:
         return [each.strip() for each in self[column].split(";") if each.strip()]
 
     def number(self, column: str) -> float:
-        with located(f"{self.table}.txt"):
+        with located(self.table):
             value = self.sheet.number(self.row, self.places[column])
         if not isfinite(value):
             raise InputError(f"{self.where}: {column} is missing or infinite. Give a number.")
         return value
 
     def is_true(self, column: str) -> bool:
-        if (cell := self[column].upper()) not in ("TRUE", "FALSE", ""):
+        if (cell := {"1": "TRUE", "0": "FALSE"}.get(self[column], self[column].upper())) not in ("TRUE", "FALSE", ""):
             raise InputError(f"{self.where}: {column} is {self[column]!r}. Give TRUE, FALSE or NA.")
         return cell == "TRUE"
 
@@ -83,7 +91,7 @@ def _sheet(path: Path) -> Sheet:
         ) from None
 
 
-def _records(table: str, sheet: Sheet) -> list[Record]:
+def _records(table: str, title: str, sheet: Sheet) -> list[Record]:
     if not sheet.rows:
         raise InputError("the file is empty. Download it again.")
     header, *rows = sheet.rows
@@ -91,26 +99,52 @@ def _records(table: str, sheet: Sheet) -> list[Record]:
     if lacking := [name for name in ("ipm_id", *COLUMNS[table]) if name not in places]:
         raise InputError(f"line {header.line} has no column {lacking[0]}. Give a header with tabs between its names.")
     for row in rows:
-        if not len(row.cells) <= len(header.cells) <= row.length:
+        if len(row.cells) > len(header.cells) or (sheet.separator and row.length < len(header.cells)):
             raise InputError(
                 f"line {row.line} has {row.length} cells, and the header has {len(header.cells)}. "
                 f"{_CUT_SHORT}, or mend the line."
             )
-    return [Record(table, sheet, row, places) for row in rows]
+    return [Record(title, sheet, row, places) for row in rows]
 
 
-def read_tables(folder: Path) -> tuple[DataFrame, dict[str, Records]]:
+def _sheets(path: Path) -> dict[str, tuple[str, Sheet]]:
+    """Each table's title for messages, and its cells: from a folder, an R file or a workbook."""
+    if path.is_dir():
+        found = {}
+        for table in (table for table in COLUMNS if (path / f"{table}.txt").is_file()):
+            with located(f"{table}.txt"):
+                found[table] = f"{table}.txt", _sheet(path / f"{table}.txt")
+        return found
+    with located(path.name):
+        if path.suffix.lower() in WORKBOOKS:
+            sheets = read_sheets(path)
+        elif path.suffix.lower() in R_FILES:
+            objects = read_r(path)
+            objects = next((x for x in objects.values() if isinstance(x, dict) and "Metadata" in x), objects)
+            sheets = {name: sheet_of(x.reset_index(drop=True)) for name, x in objects.items() if hasattr(x, "columns")}
+        else:
+            raise InputError(
+                "it is not a folder, an R file or a workbook. Give pdb.rda, or the folder that holds Metadata.txt."
+            )
+    named = {plain_name(name).replace("hierarchtable", "parsetindices"): sheet for name, sheet in sheets.items()}
+    return {table: (table, named[table.lower()]) for table in COLUMNS if table.lower() in named}
+
+
+def read_tables(path: Path) -> tuple[DataFrame, dict[str, Records]]:
     """The metadata, and each model's rows."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give the one that holds Metadata.txt and PADRINO's other tables.")
-    if lacking := [f"{table}.txt" for table in COLUMNS if not (folder / f"{table}.txt").is_file()]:
-        raise InputError(f"{folder} has no {', '.join(lacking)}. Put all of PADRINO's tables in it.")
+    sheets = _sheets(path)
+    if lacking := [table + ".txt" * path.is_dir() for table in COLUMNS if table not in (*sheets, "TestTargets")]:
+        raise InputError(f"{path} has no {', '.join(lacking)}. Put all of PADRINO's tables in it.")
     models: dict[str, Records] = {}
-    for table in COLUMNS:
-        with located(f"{table}.txt"):
-            records = _records(table, sheet := _sheet(folder / f"{table}.txt"))
+    for table, (title, sheet) in sheets.items():
+        with located(title):
+            records = _records(table, title, sheet)
             if table == "Metadata":
-                metadata = table_of(sheet).set_axis([each["ipm_id"] for each in records]).rename_axis("ipm_id")
+                metadata = (
+                    table_of(sheet, sheet.rows[0].line)
+                    .set_axis([each["ipm_id"] for each in records])
+                    .rename_axis("ipm_id")
+                )
                 models = {each["ipm_id"]: {name: [] for name in COLUMNS} for each in records}
         for record in records:
             if (name := record["ipm_id"]) not in models:
@@ -120,7 +154,6 @@ def read_tables(folder: Path) -> tuple[DataFrame, dict[str, Records]]:
             models[name][table].append(record)
         if table not in _NOT_FOR_EVERY_MODEL and (absent := [name for name in models if not models[name][table]]):
             raise InputError(
-                f"{table}.txt has no rows for {len(absent)} of the models in Metadata.txt, first {absent[0]}. "
-                f"{_CUT_SHORT}."
+                f"{title} has no rows for {len(absent)} of the models in Metadata.txt, first {absent[0]}. {_CUT_SHORT}."
             )
     return metadata.drop(columns=[name for name in metadata.columns if name.lower() == "ipm_id"]), models

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import re
+from typing import Any
+
 from bigdemog.errors import InputError, located, unknown
 from bigdemog.files.padrino.distributions import LAWS
+from bigdemog.files.padrino.environments import drivers_of
 from bigdemog.files.padrino.levels import Level, expanded
 from bigdemog.files.padrino.r_syntax import QUOTED, matched, parse, sides
 from bigdemog.files.padrino.states import States, identifier
 from bigdemog.files.padrino.tables import Record, Records
 from bigdemog.files.padrino.trees import MOST_DEPTH, Call, Tree, names_in, replaced, written
 from bigdemog.files.padrino.vectors import MAKERS
+from bigdemog.model.drivers import Drivers
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.formulas.functions import BINARY, CONSTANTS, SPELLINGS, UNARY
 from bigdemog.model.inputs import NEXT
@@ -44,6 +49,10 @@ def _smoothed(call: Call) -> Call:
     return call
 
 
+#: Stands for the population within a sum.
+_INDIVIDUALS = "the individuals"
+
+
 class Vocabulary:
     """What the names in one model stand for, at one level of its parameter sets."""
 
@@ -59,6 +68,14 @@ class Vocabulary:
         #: The parameters that have been used, by our names.
         self.parameters: dict[str, float] = {}
         self._ours: dict[str, str] = {}
+        self.drivers, self.correlations, self.constants = drivers_of(records["EnvironmentalVariables"])
+        #: Whether a sum is over individuals, and the weights of those that have been met.
+        self.is_crowded, self.totals = records["Metadata"][0].is_true("has_dd"), dict[str, Tree]()
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        """A value for each name that a translated formula may have."""
+        return self.parameters | Drivers(self.drivers, None, {}).at_mean | dict.fromkeys(self.totals, 1.0)
 
     def parameter(self, name: str) -> str:
         if name not in self._ours:
@@ -79,7 +96,6 @@ class Translation:
 
     def __init__(self, vocabulary: Vocabulary, kernel: Record) -> None:
         self._words, self._kernel, states = vocabulary, kernel["kernel_id"], vocabulary.states
-        self.parameters = vocabulary.parameters
         self.start, self.end = states.ends(kernel)
         self.now, self.next = states.name, states.name + NEXT
         self.origin, self.destination = states.meshes.get(self.start), states.meshes.get(self.end)
@@ -95,6 +111,10 @@ class Translation:
         #: What the user should be warned of.
         self.concerns: list[str] = []
         self.tree = self._translated(parse(sides(kernel["formula"])[1]))
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        return self._words.typical
 
     def _translated(self, tree: Tree) -> Tree:
         self._depth += 1
@@ -114,9 +134,13 @@ class Translation:
             self._open.append(name)
             self._known[name] = self._rate(name)
             return self._known[self._open.pop()]
+        if name in words.drivers:
+            return name
+        if words.is_crowded and name == f"n_{self.start}_t":
+            return _INDIVIDUALS
         if name in words.values:
             return words.parameter(name)
-        if isinstance(value := words.level.get(name, CONSTANTS.get(name)), int | float):
+        if isinstance(value := words.level.get(name, (CONSTANTS | words.constants).get(name)), int | float):
             return float(value)
         if name[-2:] in ("_1", "_2") and name[:-2] in words.states.meshes:
             raise InputError(f"{name} has no value in a kernel from {self.start} to {self.end}. Check its domains.")
@@ -129,7 +153,14 @@ class Translation:
             raise InputError(f"{name} is defined twice, in {record.where} and {clash[0].where}. Remove one.")
         self.processes.add(record["demographic_parameter"].lower())
         with located(f"{name} ({record.where})"):
-            tree = parse(sides(record["formula"])[1])
+            text = sides(record["formula"])[1]
+            tree = parse(
+                re.sub(
+                    r"(\w+)\[(\d+)\]",
+                    lambda x: name if (name := f"{x[1]}_{x[2]}") in self._words.drivers else x[0],
+                    text,
+                )
+            )
             if record["model_type"] not in ("Evaluated", "Substituted"):
                 raise unknown("model_type", record["model_type"], ("Evaluated", "Substituted"))
             return self._density(tree) if record["model_type"] == "Substituted" else self._translated(tree)
@@ -172,6 +203,13 @@ class Translation:
 
     def _sum(self, term: Tree) -> Tree:
         """The total over the published nodes, which stays the same on another mesh."""
+        if self._words.is_crowded and len(self._words.states.parts) == 1 and self.next not in names_in(term):
+            if _INDIVIDUALS not in names_in(term):
+                self.concerns.append("the model is density-dependent, so its sum() is taken over all individuals.")
+            weight, totals = replaced(term, {_INDIVIDUALS: 1.0}), self._words.totals
+            name = next((name for name, each in totals.items() if each == weight), f"total_{len(totals) + 1}")
+            totals[name] = weight
+            return name
         if not self.origin or self.next in names_in(term) or self.now not in names_in(term):
             raise InputError("sum() is translated only for a rate of the current state alone. Write it without.")
         self.concerns.append("its sum() is taken once over the published nodes, and not over individuals.")

@@ -21,6 +21,7 @@ from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.built.steps import estimate_bytes
 from bigdemog.model.drivers import Drivers
 from bigdemog.model.fluctuations import Element, Fluctuations, rates_in
+from bigdemog.model.formulas.formula import Estimated
 from bigdemog.model.kernel import Kernel, definition_of
 from bigdemog.model.moves.densities import TOO_WIDE, mesh_of
 from bigdemog.model.offspring import Offspring, inheriting
@@ -97,8 +98,10 @@ class Core:
             totals, dynamics=fixed, hidden=frozenset(self.dynamics.reference), held_drivers=self.drivers
         )
 
-    #: For each parameter that a fitted rate has brought: its estimate and its covariance matrix.
-    estimates: Mapping[str, tuple[Any, Array]] = MappingProxyType({})
+    #: Each parameter that a fitted rate has brought.
+    estimates: Mapping[str, Estimated] = MappingProxyType({})
+
+    time_step = ""
 
     def fitted_covariance(self) -> DataFrame:
         from pandas import DataFrame
@@ -108,10 +111,10 @@ class Core:
             raise InputError(
                 "the model has no fitted rates, so the covariance of its parameters is not known. Give it."
             )
-        for name in (name for name, (_, matrix) in self.estimates.items() if not np.isfinite(matrix).all()):
+        for name in (name for name, (_, matrix, _) in self.estimates.items() if not np.isfinite(matrix).all()):
             raise InputError(f"the fit behind {name} gives no covariance. Check that it converged, or give your own.")
-        names = [str(Element(k, i)) for k, (x, _) in self.estimates.items() for i in np.ndindex(np.shape(x))]
-        return DataFrame(block_diag(*(matrix for _, matrix in self.estimates.values())), names, names)
+        names = [str(Element(k, i)) for k, (x, _, _) in self.estimates.items() for i in np.ndindex(np.shape(x))]
+        return DataFrame(block_diag(*(matrix for _, matrix, _ in self.estimates.values())), names, names)
 
     def check(self) -> None:
         """Raise and warn as building the model afresh would."""

@@ -94,6 +94,10 @@ class Fitted(Predictor):
             return {self.optional[0]: (sd, np.array([[sd**2 / (2 * self._fit.df_resid)]]))}
         return {self.optional[0]: (self._regression.coefficients, self._regression.covariance)}
 
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        return {name: self._regression.terms for name in self.optional if self._regression and not self._is_spread}
+
     def _cover(self, axes: Mapping[str, Any]) -> None:
         """Hold a spline at the ends of its data if it cannot go beyond them."""
         assert self._regression is not None
@@ -114,6 +118,12 @@ class Fitted(Predictor):
         except InputError:
             self._ranges = {name: self._regression.range_of(name) for name in numeric}
             self._design(values)
+            for name in numeric:
+                held, self._ranges = self._ranges, {other: x for other, x in self._ranges.items() if other != name}
+                try:
+                    self._design(values)
+                except InputError:
+                    self._ranges = held
             stated = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self._ranges.items())
             warn(
                 f"the fit of {self._regression.response} has a spline that ends with its data ({stated}), so beyond "
@@ -136,11 +146,10 @@ class Fitted(Predictor):
                 raise InputError(f"two fits are named {self._name}. Rename one.")
             if not self._is_spread and not self._ranges:
                 found._cover(axes)
-            if hasattr(self._fit, "cov_re") and not (self._offset or self._is_spread):
-                warn(
-                    f"the fit of {regression.response} is used without its random effects. Add them with `offset` "
-                    f"in Fitted."
-                )
+        if regression and not self._is_spread:
+            regression.require_rows_apart()
+            for concern in regression.concerns(bool(self._offset)):
+                warn(f"the fit of {regression.response} {concern}")
         return found
 
     def _table(self, values: Mapping[str, Any]) -> tuple[DataFrame, Shape]:
@@ -196,13 +205,7 @@ def _ends(values: Array) -> Array:
 def residual_sd(fit: Any) -> Fitted:
     """That of a regression with normal errors, as a quantity with its own parameter."""
     found = copy.copy(fit) if isinstance(fit, Fitted) else Fitted(fit) if hasattr(fit, "predict") else None
-    family = type(getattr(getattr(found and found._fit, "model", None), "family", None)).__name__
-    if not (
-        found
-        and found._is_linear
-        and family in ("NoneType", "Gaussian")
-        and getattr(found._regression, "link", "") == "identity"
-    ):
-        raise InputError("the sd is left out, and the mean is no regression with normal errors. Give an sd.")
+    if not (found and found._is_linear and found._regression and found._regression.has_normal_errors):
+        raise InputError("the sd is left out, and the mean is no unweighted regression with normal errors. Give an sd.")
     found._is_spread = True
     return found

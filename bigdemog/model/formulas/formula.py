@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -153,6 +153,14 @@ def as_formula(value: Any) -> Formula | None:
     return Formula(Table(value)) if has_text(value) else None
 
 
+class Estimated(NamedTuple):
+    """A parameter that a fit has brought."""
+
+    value: Any
+    covariance: Array
+    terms: list[str] | None
+
+
 def _formulas_in(thing: Any) -> Iterator[Formula]:
     if isinstance(thing, Formula):
         yield thing
@@ -163,14 +171,14 @@ def _formulas_in(thing: Any) -> Iterator[Formula]:
         yield from _formulas_in(getattr(thing, "__dict__", ()))
 
 
-def with_predictors_bound(thing: T, axes: Mapping[str, Any]) -> tuple[T, dict[str, tuple[Any, Array]]]:
+def with_predictors_bound(thing: T, axes: Mapping[str, Any]) -> tuple[T, dict[str, Estimated]]:
     """Part of a model's definition in which fits and tables know the axes; and the estimates that they bring."""
     formulas = {id(each): each for each in _formulas_in(thing)}
     if not any(isinstance(each.function, Predictor) for each in formulas.values()):
         return thing, {}
-    taken, estimates = dict[str, Any](), dict[str, tuple[Any, Array]]()
+    taken, estimates = dict[str, Any](), dict[str, Estimated]()
     for key, formula in formulas.items():
         if isinstance(formula.function, Predictor):
             formulas[key] = Formula(bound := formula.function.bound(axes, taken))
-            estimates |= bound.estimates
+            estimates |= {name: Estimated(*x, bound.terms.get(name)) for name, x in bound.estimates.items()}
     return copy.deepcopy(thing, formulas), estimates

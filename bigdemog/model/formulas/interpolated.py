@@ -22,7 +22,7 @@ _METHODS = ("cubic", "linear")
 class Interpolated(Predictor):
     """A rate or a mean from a table of its values on a grid, such as predictions that were exported from R.
 
-    Beyond the table it keeps the value at the edge, and a warning says if an axis reaches there.
+    Beyond the table it keeps the value at the edge, and a warning says if an axis, a parameter or a mean lies there.
 
     Parameters
     ----------
@@ -82,6 +82,7 @@ class Interpolated(Predictor):
             name: x if x.dtype.kind == "U" else finite_array(x, f"the column {name}")
             for name, x in zip(names, grids, strict=True)
         }
+        self._unchecked: set[str] = set()
         self.names, self.link, self.method = tuple(names), link, method
 
     def __repr__(self) -> str:
@@ -89,6 +90,7 @@ class Interpolated(Predictor):
 
     def bound(self, axes: Mapping[str, Any], taken: dict[str, Any]) -> Interpolated:
         found = self.seeing(axes, [name for name, grid in self._grids.items() if grid.dtype.kind == "U"])
+        found._unchecked = set(self.names) - set(axes)
         for name, grid in self._grids.items():
             if name in axes and grid.dtype.kind != "U" and len(grid) > 1:
                 seen = found._columns({name: axes[name].values}, [name])[0][name]
@@ -118,6 +120,17 @@ class Interpolated(Predictor):
         for name in self.names:
             columns, shape = self._columns(values, [name])
             points, place = np.unique(columns[name], return_inverse=True)
+            grid = self._grids[name]
+            if (
+                name in self._unchecked
+                and grid.dtype.kind != "U"
+                and len(points) == 1 < len(grid)
+                and not grid[0] <= points[0] <= grid[-1]
+            ):
+                warn(
+                    f"a table covers {name} from {grid[0]:.4g} to {grid[-1]:.4g}. For {points[0]:.4g}, the value at "
+                    f"its edge is used."
+                )
             found = np.tensordot(found, self._weights(name, points), (0, 1))
             places.append(place.reshape(shape))
         return inverse_link(self.link)(found[tuple(places)].clip(self._values.min(), self._values.max()))

@@ -35,6 +35,11 @@ class Predictor(Immutable):
         """The parameters that it brings, each with its value and its covariance matrix."""
         return {}
 
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the elements of those."""
+        return {}
+
     def seeing(self, axes: Mapping[str, Any], by_label: Collection[str]) -> Self:
         """A copy that sees an axis's labels where it needs categories, or where the user gave labels and no values."""
         bound = copy.copy(self)
