@@ -13,18 +13,25 @@ def compiled(loop: Loop) -> Loop:
     """Compile `loop` when it is first called, and keep the machine code on disk."""
 
     @cache
-    def build() -> Any:
+    def build(is_kept: bool) -> Any:
         import numba
 
         # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-        options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-        try:
-            return numba.njit(cache=True, **options)(loop)
-        except RuntimeError:  # no folder to write the cache to
-            return numba.njit(**options)(loop)
+        return numba.njit(cache=is_kept, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")(loop)
+
+    is_kept = True
 
     @wraps(loop)
     def call(*arguments: Any) -> Any:
-        return build()(*arguments)
+        nonlocal is_kept
+        if is_kept:
+            try:
+                return build(True)(*arguments)
+            except MemoryError:
+                raise
+            except Exception:
+                # The cache is read and written before the loop runs. A full disk or a damaged file may raise anything.
+                is_kept = False
+        return build(False)(*arguments)
 
     return cast(Loop, call)

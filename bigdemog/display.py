@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from html import escape
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bigdemog.immutable import Immutable
+from bigdemog.portable import picklable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Rows = Sequence[Sequence[str]]
+_SPELLED = str.maketrans({"λ": "lambda", "σ": "sigma", "₀": "0", "′": "'", "−": "-", "→": "->"})
 _LABELS = {
     "icc": "intraclass correlation",
     "rate": "rate (lambda)",
@@ -23,6 +27,15 @@ _LABELS = {
 def label_of(name: str) -> str:
     """A field's name in words."""
     return _LABELS.get(name, name.replace("_", " "))
+
+
+def printable(text: str) -> str:
+    """The text, with what the console cannot encode spelled out or escaped, as λ is on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    with suppress(UnicodeError, LookupError):
+        text.encode(encoding)
+        return text
+    return text.translate(_SPELLED).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def html_table(rows: Iterable[Sequence[str]], caption: str = "", header: Sequence[str] = ()) -> str:
@@ -52,6 +65,9 @@ class Plotted:
 
 
 class Displayed(Immutable, Plotted):
+    def __getstate__(self) -> Any:
+        return picklable(vars(self))
+
     def _shown(self) -> tuple[str, Rows]:
         """A title, and rows of equally many cells."""
         raise NotImplementedError
@@ -60,7 +76,7 @@ class Displayed(Immutable, Plotted):
         title, rows = self._shown()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n  ".join([title, *lines])
+        return printable("\n  ".join([title, *lines]))
 
     def _repr_html_(self) -> str:
         title, rows = self._shown()

@@ -25,7 +25,7 @@ class ConvergenceError(BigdemogError, ArithmeticError):
     """A solver did not reach its accuracy, so there is no number to give."""
 
 
-class TooLargeError(BigdemogError, MemoryError):
+class TooLargeError(MemoryError, BigdemogError):
     """The request needs more memory than the machine has."""
 
 

@@ -4,43 +4,65 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from bigdemog.errors import InputError, TooLargeError
 
-_ASSUMED = 16e9
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Smaller requests are not worth asking the system about.
+_LARGE = 2e7
+
+
+def _group_limits() -> Iterator[float]:
+    """Those of this process's control group and of all above it. Slurm sets its limit on a job's, not on the root."""
+    groups = [("", "memory.max", "/"), ("memory", "memory.limit_in_bytes", "/")]
+    with suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
+            if not controllers or "memory" in controllers.split(","):
+                groups.append((*groups[bool(controllers)][:2], path))
+    for folder, name, path in groups:
+        for each in (own := Path(path.lstrip("/")), *own.parents):
+            with suppress(OSError, ValueError):
+                yield float((_CGROUPS / folder / each / name).read_text())
 
 
 @cache
 def _machine() -> float:
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")))
-    for path in _CGROUP_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(float(Path(path).read_text()))
-    if sys.platform != "win32":
-        import resource
+    try:
+        whole = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        whole = float(import_module("psutil").virtual_memory().total)
+    return min([whole, *_group_limits()])
 
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            limits.append(float(address_space))
-    return min(limits, default=_ASSUMED)
+
+def _address_space() -> float:
+    """What is left under `ulimit -v`, of which the libraries have taken much before any model exists."""
+    if sys.platform == "win32":
+        return np.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float(max(limit - import_module("psutil").Process().memory_info().vms, 0)) if limit > 0 else np.inf
+
+
+def _allowed() -> float:
+    if not (stated := os.environ.get("BIGDEMOG_MEMORY_GB")):
+        return _machine()
+    with suppress(ValueError):
+        if 0 < float(stated) < np.inf:
+            return float(stated) * 1e9
+    raise InputError(f"BIGDEMOG_MEMORY_GB is {stated!r}. Set it to a positive number, such as 8.")
 
 
 def available() -> float:
     """Bytes that this process may use: `BIGDEMOG_MEMORY_GB` if set, else what the system allows."""
-    stated = os.environ.get("BIGDEMOG_MEMORY_GB")
-    if not stated:
-        return _machine()
-    try:
-        return float(stated) * 1e9
-    except ValueError:
-        raise InputError(f"BIGDEMOG_MEMORY_GB is {stated!r}. Set it to a number, such as 8.") from None
+    return min(_allowed(), _address_space())
 
 
 def readable(size: float) -> str:
@@ -54,7 +76,7 @@ def readable(size: float) -> str:
 
 def require(size: float, what: str, remedy: str) -> None:
     """Raise, with both figures, unless `size` bytes fit."""
-    if size > available():
+    if size > (available() if size > _LARGE else _allowed()):
         raise TooLargeError(
             f"{what} needs about {readable(size)} of memory, and {readable(available())} is available. {remedy}"
         )

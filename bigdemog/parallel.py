@@ -6,12 +6,15 @@ import contextvars
 import numbers
 import os
 import threading
+import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
-from typing import Any, TypeVar
+from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache, partial
+from importlib import import_module
+from typing import Any, Generic, TypeVar
 
 from bigdemog.errors import InputError
 
@@ -36,7 +39,8 @@ def spread(
         raise InputError(f"workers is {workers!r}. Give a number of processes, or -1 for one a core.")
     from joblib import Parallel, delayed
 
-    results: Iterator[Any] = Parallel(workers, return_as="generator", batch_size=1)(map(delayed(function), tasks))
+    parallel = Parallel(workers, return_as="generator", batch_size=1, initializer=_end_with, initargs=(os.getpid(),))
+    results: Iterator[Any] = parallel(map(delayed(function), tasks))
     return results
 
 
@@ -89,6 +93,75 @@ def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[
     """Two independent results, on two threads if each of their steps takes enough `work`."""
     if work < _THREADS_FROM or (os.cpu_count() or 1) < 2 or not _is_main():
         return first(), second()
-    with nullcontext() if _limited.get() else _one_thread(), ThreadPoolExecutor(1) as pool:
-        later = pool.submit(contextvars.copy_context().run, second)
-        return first(), later.result()
+    with nullcontext() if _limited.get() else _one_thread():
+        later = _started(second)
+        try:
+            return first(), _awaited(later)
+        except Exception:
+            later.exception()
+            raise
+
+
+def _started(function: Callable[[], T], then: Callable[[], Any] = lambda: None) -> Future[T]:
+    """A call on a thread that the interpreter does not wait for, so that Ctrl-C need not either."""
+    future, calls = Future[T](), [partial(contextvars.copy_context().run, function)]
+
+    def run(futures: list[Future[T]]) -> None:
+        try:
+            futures[0].set_result(calls.pop()())
+        except BaseException as error:
+            futures[0].set_exception(error)
+        futures.clear()
+        then()
+
+    threading.Thread(target=run, args=([future],), daemon=True).start()
+    return future
+
+
+def _awaited(future: Future[T]) -> T:
+    # On Windows, a wait without a limit is deaf to Ctrl-C.
+    while not wait([future], 0.2).done:
+        pass
+    return future.result()
+
+
+def interruptible(function: Callable[[], T]) -> T:
+    """For one long call into compiled code, during which Python would not look for signals."""
+    return _awaited(_started(function)) if _is_main() else function()
+
+
+class OnOwnThread(Generic[T]):
+    """A value that is made and dropped on one thread. SuperLU's factors leak if another thread drops them."""
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._values = values = list[T]()
+        is_dropped = threading.Event()
+        weakref.finalize(self, is_dropped.set).atexit = False
+
+        def keep() -> None:
+            if values:
+                is_dropped.wait()
+                values.clear()
+
+        makers = [make]
+        _awaited(_started(lambda: values.append(makers.pop()()), keep))
+
+    @property
+    def value(self) -> T:
+        return self._values[0]
+
+
+def _end_with(parent: int) -> None:
+    """Have a worker end when its parent does, however that dies."""
+
+    def watch(process: Any) -> None:
+        with suppress(Exception):
+            while process.is_running() and process.status() != "zombie":
+                time.sleep(0.5)
+        os._exit(1)
+
+    if os.getpid() != parent:
+        with suppress(import_module("psutil").NoSuchProcess):
+            threading.Thread(target=watch, args=(import_module("psutil").Process(parent),), daemon=True).start()
+            return
+        os._exit(1)

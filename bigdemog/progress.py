@@ -7,24 +7,40 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 _PATIENCE = 3.0
 
 
+_is_waiting = ContextVar("is_waiting", default=False)
+
+
+def _is_terminal() -> bool:
+    return bool(getattr(sys.stderr, "isatty", bool)())
+
+
 def progress(total: int, done: int, unit: str) -> Any:
     """A bar, which appears only if the work takes over a second."""
     from tqdm import tqdm
 
-    interval = 0.2 if sys.stderr.isatty() else 5
-    return tqdm(total=total, initial=done, unit=f" {unit}", delay=1, file=sys.stderr, mininterval=interval)
+    options = {
+        "unit": f" {unit}",
+        "delay": 1,
+        "mininterval": 0.2 if _is_terminal() else 5,
+        "disable": sys.stderr is None,
+    }
+    return tqdm(total=total, initial=done, file=sys.stderr, **options)
 
 
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
     """Show the time so far, for work whose length is not known."""
-    finished, start, live = threading.Event(), time.monotonic(), sys.stderr.isatty()
+    if sys.stderr is None or _is_waiting.get():
+        yield
+        return
+    finished, start, live, token = threading.Event(), time.monotonic(), _is_terminal(), _is_waiting.set(True)
 
     def tick() -> None:
         pause = _PATIENCE
@@ -44,6 +60,7 @@ def waiting(what: str) -> Iterator[None]:
     try:
         yield
     finally:
+        _is_waiting.reset(token)
         finished.set()
         thread.join()
 

@@ -23,6 +23,9 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"--output {output}: give a new name, in a folder that exists.")
     with reported_warnings(), workers_from(options) as workers:
         table = scan(read_compadre(options.file), workers=workers)
+        if not output and hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+            # The table has its own line ends, and a file is UTF-8 whatever the console is.
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
         save(table, output) if output else write_csv(table, sys.stdout)
     missing, flagged = table["growth_rate"].isna().sum(), (table["flags"] != "").sum()
     print(f"{len(table):,} models: {missing:,} without a growth rate, {flagged:,} with flags", file=sys.stderr)

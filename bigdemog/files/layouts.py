@@ -333,7 +333,7 @@ def matrices_in(sheet: Sheet, reading: Reading) -> dict[str, Named]:
     place = header_place(sheet, reading.header)
     header = [cell.lower() for cell in sheet.rows[place].cells]
     # Stages may be named I and J too.
-    names = set(header) - {row.cells[0].lower() for row in sheet.rows[place + 1 :]}
+    names = set(header) - ({row.cells[0].lower() for row in sheet.rows[place + 1 :]} - {"value"})
     if names & set(_TO) and names & set(_FROM):
         table = table_of(sheet, reading.header)
         to, origin = column_named(table, _TO) or "", column_named(table, _FROM) or ""

@@ -64,13 +64,13 @@ def _split(table: DataFrame, names: tuple[str, ...]) -> dict[Any, DataFrame]:
 
 def _schedule(table: DataFrame, column: str, most: float, last_may_lack: bool = False) -> tuple[list[int], Array]:
     """The first age of each class, and the values, in order. Classes are equal, but the first may be 0 and 1 to 4."""
-    ages, ends = {}, {}
+    ages, ends = {}, dict[int, Any]()
     for line, cell in table[_column(table, ("age", "x"))].items():
         if not (found := _AGE.fullmatch(str(cell))):
             raise InputError(f"line {line} has the age {cell!r}. Give whole ages, or classes such as 5-9.")
         if int(found[1]) in ages:
             raise InputError(f"line {line} repeats the age {cell}. Keep one population, and one row an age and year.")
-        ages[int(found[1])], ends[int(found[1])] = line, found[3] and int(found[3])
+        ages[int(found[1])], ends[int(found[1])] = line, int(found[3]) if found[3] else None
     starts = sorted(ages)
     steps = np.diff([0, *starts[2:]] if starts[:4] == [0, 1, 5, 10] else starts)
     for start, following in pairwise(starts):
@@ -116,20 +116,19 @@ def _births_column(table: DataFrame) -> str:
     is_deaths = _has_death_rates(table)
     found = [name for each in (*_FERTILITY, *["mx"] * (not is_deaths)) if (name := column_named(table, [each]))]
     numeric = table.select_dtypes("number")
-    if [*map(plain_name, found)] == ["fx", "mx"] and set(found) <= set(numeric):
-        # In a cohort's table, Fx is all the offspring of the individuals that another column counts.
-        if any(
-            np.allclose(numeric[found[0]], numeric[found[1]] * counts, 0.05, 1e-3)
-            for name, counts in numeric.items()
-            if name not in found
-        ):
+    is_cohort = [*map(plain_name, found)] == ["fx", "mx"] and set(found) <= set(numeric)
+    # In a cohort's table, Fx is all the offspring of the individuals that another column counts.
+    for name in numeric.columns.difference(found) if is_cohort else ():
+        if np.allclose(numeric[found[0]], numeric[found[1]] * numeric[name], 0.05, 1e-3):
             return found[1]
     if len(found) > 1:
         raise InputError(
             f"both {found[0]} and {found[1]} may be the births per individual. Choose one, as in "
             f"columns={{'fertility': {found[1]!r}}}."
         )
-    if not found and is_deaths:
+    # A death rate is never 0 where some die.
+    is_doubtful = [*map(plain_name, found)] == ["mx"] and column_named(table, _DYING) and (table[found[0]] != 0).all()
+    if is_doubtful or (is_deaths and not found):
         raise InputError(
             'beside qx, the column mx may be the death rate. If it is fertility, give columns={"fertility": "mx"}.'
         )
@@ -171,7 +170,10 @@ def _renamed(tables: Sequence[DataFrame], columns: Any) -> list[DataFrame]:
         if not any(column_named(table, [theirs]) for table in tables):
             raise unknown("column", theirs, dict.fromkeys(name for table in tables for name in table))
         groups = ((*_DYING, *_SURVIVING, *_ALIVE), (*_FERTILITY, "mx"), (kind,))
-        rivals, wanted = next(each for each in groups if kind in each), {plain_name(x) for x in columns.values()}
+        rivals, wanted = (
+            next(each for each in groups if kind in each),
+            {plain_name(x) for x in (columns or {}).values()},
+        )
         for place, table in enumerate(tables):
             if name := column_named(table, [theirs]):
                 others = [

@@ -15,7 +15,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from bigdemog import memory
-from bigdemog.errors import InputError, located, unknown, warn
+from bigdemog.errors import InputError, collected, located, unknown, warn, warn_of_each
 from bigdemog.files import packing
 from bigdemog.files.layouts import Reading, arranged, bracketed, joined, matrices_in
 from bigdemog.files.packing import checked_mat, checked_zip, reading
@@ -150,7 +150,14 @@ ENDINGS = (*_TEXTS, *WORKBOOKS, *_READERS)
 
 
 def arrays_in(path: Path, reading: Reading) -> dict[str, Named]:
-    """The square matrices in a file, by name; or all its arrays."""
+    """The square matrices in a file, by name; or all its arrays. Guesses are told only if they lead somewhere."""
+    with collected() as guesses:
+        found = _arrays_in(path, reading)
+    warn_of_each(guesses)
+    return found
+
+
+def _arrays_in(path: Path, reading: Reading) -> dict[str, Named]:
     ending, square, failures = path.suffix.lower(), reading.square, dict[str, tuple[InputError, bool]]()
     with located(path.name):
         if ending not in (*ENDINGS, ".xls", ".ods"):

@@ -12,7 +12,7 @@ from rdata.parser._xdr import ParserXDR
 _BARE, _NAMED, _WEAK, _RAW = (241, 250, 251, 252, 253), (247, 248), 23, 24
 
 
-class _Lenient(ParserXDR):
+class _Lenient(ParserXDR):  # type: ignore[misc]
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> RObject:

@@ -134,6 +134,12 @@ class Sheet:
         sure = [cell for cell in cells if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell)]
         return {mark for mark in ".," if any(mark in cell for cell in sure)}
 
+    @cached_property
+    def _groups_thousands(self) -> bool:
+        """One number with the other mark may as well be a slip of the finger."""
+        cells = {x for row in self.rows for x in row.cells if _GROUPED.fullmatch(x) and not self._sure_marks & set(x)}
+        return len(cells) > 1 or any(cell.endswith("000") for cell in cells)
+
     @property
     def decimal_marks(self) -> set[str]:
         """Those that some number shows beyond doubt, or else the custom of files with this separator."""
@@ -146,7 +152,7 @@ class Sheet:
             return math.nan
         where = f"line {row.line}, column {column + 1} holds {cell[:30]!r}"
         if _EITHER.fullmatch(cell) and self.decimal_marks != {cell[-4]}:
-            if len(self._sure_marks) == 1:
+            if len(self._sure_marks) == 1 and self._groups_thousands:
                 return float(cell.replace(cell[-4], ""))
             raise InputError(
                 f"{where}, where the mark may stand for decimals or for thousands. "

@@ -146,7 +146,7 @@ def _by_pandas(sheet: Sheet, start: int, first: DataFrame) -> DataFrame | None:
                 decimal=mark,
                 keep_default_na=False,
                 float_precision="round_trip",
-                dtype={place: "category" for place, plain in enumerate(is_plain) if not plain},
+                dtype={place: str for place, plain in enumerate(is_plain) if not plain},
                 na_values={place: ["", "NA", "NaN", "."] for place, plain in enumerate(is_plain) if plain},
             )
     except ValueError:
@@ -166,7 +166,8 @@ def _by_pandas(sheet: Sheet, start: int, first: DataFrame) -> DataFrame | None:
                 return None
             columns[name] = _whole_if_possible(column.to_numpy(float))
             continue
-        cells = [Row(header.line, [tidied(each)], 1) for each in column.cat.categories]
+        column = column.astype("category")
+        cells = [Row(header.line, [tidied(str(each))], 1) for each in column.cat.categories]
         if any(row.cells == [name] for row in cells) or column.isna().any():
             return None
         with suppress(InputError):

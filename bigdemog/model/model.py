@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -31,6 +30,7 @@ from bigdemog.model.parts import Parts, meshes
 from bigdemog.model.states import readings
 from bigdemog.model.states.quantities import Scope
 from bigdemog.model.states.space import Space
+from bigdemog.portable import made_by
 from bigdemog.solvers.solves.survey import SOLVERS
 
 if TYPE_CHECKING:
@@ -298,7 +298,7 @@ class Model(Displayed):
         if is_reshaped or core.feedback or type(self) is not Model or any(values.keys() & each for each in chains):
             return self._changed(parameters=_parameters(parameters, self._held))
         model = object.__new__(type(self))
-        vars(model).update({name: x for name, x in vars(self).items() if name not in ("U", "F", "A")})
+        vars(model).update(vars(self))
         vars(model)["parameters"] = MappingProxyType(parameters | values)
         with pooled():
             dynamics = model._dynamics(core.space) if core.dynamics.reference or core.dynamics.rules else core.dynamics
@@ -368,20 +368,20 @@ class Model(Displayed):
         is_averaged = self._core.dynamics.drivers.each and not self._core.dynamics.reasons
         return (core_of(self, split=False) if is_averaged else self._core).resolvent.description
 
-    @cached_property
+    @property
     def U(self) -> Projection:
         """Survival and transitions."""
-        return Projection(core_of(self).U, core_of(self), "U")
+        return made_by(Projection(core_of(self).U, core_of(self), "U"), getattr, self, "U")
 
-    @cached_property
+    @property
     def F(self) -> Projection:
         """Reproduction, clonal offspring included."""
-        return Projection(core_of(self).F, core_of(self), "F")
+        return made_by(Projection(core_of(self).F, core_of(self), "F"), getattr, self, "F")
 
-    @cached_property
+    @property
     def A(self) -> Projection:
         """The projection matrix U + F."""
-        return Projection((core := core_of(self, split=False)).A, core, "A")
+        return made_by(Projection((core := core_of(self, split=False)).A, core, "A"), getattr, self, "A")
 
     def _shown(self) -> tuple[str, Rows]:
         title = f"Model {self.name!r}" if self.name else "Model"

@@ -25,6 +25,7 @@ from bigdemog.model.environment import Environment
 from bigdemog.model.formulas.formula import POPULATION
 from bigdemog.model.model import Model, StandsForModel, dynamic_core
 from bigdemog.model.states.quantities import Quantity
+from bigdemog.progress import waiting
 from bigdemog.simulation.job import cycles
 from bigdemog.simulation.regulated import Regulated, search_by_cells
 from bigdemog.trajectories.feedback import Feedback
@@ -91,7 +92,7 @@ class Equilibrium(Result, StandsForModel):
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._feedback.totals:
-            raise AttributeError(f"an Equilibrium has no {name!r}.")
+            return super().__getattr__(name)
         return self._named(name).outcome(self)[0]
 
     def _member(self, name: str) -> Field[Any] | FieldMethod:
@@ -215,7 +216,8 @@ def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
         )
     start = np.ones(core.space.individual_shape) if n0 is None else counts(core, n0)
     warn_of_held_drivers(core)
-    search, found = settled_from(model, start, may_shrink=n0 is None)
+    with waiting("equilibrium"):
+        search, found = settled_from(model, start, may_shrink=n0 is None)
     hint = (
         "The rates depend only on ratios, so use growth()."
         if not (found and found.counts.any()) and has_two_sexes(model)

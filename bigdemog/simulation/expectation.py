@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -23,7 +24,7 @@ from bigdemog.trajectories.randomness import refuse_covariances
 
 def stepper(core: Core) -> Stepper:
     refuse_covariances(core)
-    return core.shared("stepper", lambda: Stepper(core))
+    return core.shared("stepper", lambda: Stepper(weakref.proxy(core)))
 
 
 def check_range(totals: Array, may_dwindle: bool = False) -> None:

@@ -13,6 +13,7 @@ from bigdemog.analyses.growth.asymptotic import warn_of_structure
 from bigdemog.analyses.machinery.calculus import Calculus
 from bigdemog.analyses.machinery.checks import check_meshes, checked
 from bigdemog.analyses.machinery.record import Analysis, bars, register
+from bigdemog.analyses.machinery.result import settled
 from bigdemog.analyses.machinery.start import counts
 from bigdemog.arrays import Array
 from bigdemog.errors import InputError, warn
@@ -116,7 +117,7 @@ def invasion(
     )
     if not (theirs.dynamics.drivers.random or years_of(theirs).is_random):
         runs = replace(runs, steps=runs.steps + -runs.steps % _period(theirs, found.counts))
-    return Invasion(calculus, *estimated(runs, workers, client))
+    return settled(Invasion(calculus, *estimated(runs, workers, client)), "log_rate", "standard_error", "rate")
 
 
 register(

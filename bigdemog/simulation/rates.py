@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,11 @@ class CellRate:
         self._changing = [name for name in quantity.names if name in core.dynamics.reference]
         self._grid = quantity.unchecked(scope) if self._changing else quantity(scope, least, strictly)
         self._axes = [name for name in quantity.names if name in core.space.axes]
-        self._ways = [way for way in (self._on_grids, self._in_cells) if self._changing and self._is_right(way, core)]
+        self._ways = [
+            way
+            for way in (CellRate._on_grids, CellRate._in_cells)
+            if self._changing and self._is_right(partial(way, self), core)
+        ]
 
     def _is_right(self, way: _Way, core: Core) -> bool:
         """A function that is not elementwise, or that takes only single numbers, must be run once per replicate."""
@@ -113,7 +118,9 @@ class CellRate:
             return self._grid.flat[0] if self._grid.size == 1 else look_up(self._space, self._grid, state)
         few_states = len(year[self._changing[0]]) * self._grid.size <= 6 * len(run)
         values = (
-            self._ways[0 if few_states else -1](run, state, year) if self._ways else self._run_by_run(run, state, year)
+            self._ways[0 if few_states else -1](self, run, state, year)
+            if self._ways
+            else self._run_by_run(run, state, year)
         )
         least, strictly = self._bound
         if not ((values.min() > least or (values.min() == least > -np.inf and not strictly)) and values.max() < np.inf):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ class Weather:
         self.varies = bool(self._draws_drivers or self._given_drivers or self._has_time or perturbations)
         self._drawn: dict[str, Any] = self._drivers.at_mean
         self._years_left, self._drawn_for = 0, np.arange(self._runs)
-        self._mix = cache(lambda state: self._years.averaged(state, averaged))
+        self._mix = cache(partial(self._years.averaged, names=averaged))
 
     def _draw(self, time: int, living: Array) -> None:
         self._drawn_for = np.arange(self._runs) if self._aligned else living

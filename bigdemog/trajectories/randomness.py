@@ -103,3 +103,8 @@ def years_of(core: Core) -> Years:
 def refuse_covariances(core: Core) -> None:
     if core.fluctuating:
         raise InputError("covariances alone do not say how to draw a year. Give drivers, or an Environment axis.")
+
+
+def repeatable(seed: Any) -> Any:
+    """A seed that gives the same numbers each time that it is used."""
+    return int(generator(seed).integers(2**63)) if seed is None or isinstance(seed, np.random.Generator) else seed

@@ -23,7 +23,7 @@ class SettledModel(Model):
     """It has the definition of `source`, and the kernels of its fixed point. A changed copy settles anew."""
 
     def __init__(self, source: Model, feedback: Feedback) -> None:
-        vars(self).update({name: x for name, x in vars(source).items() if name not in ("U", "F", "A")})
+        vars(self).update(vars(source))
         self._source, self._core = source, feedback.linear_core()
         self._core.warn_of_excess()
 
@@ -88,11 +88,18 @@ def at_stable_structure(model: Model) -> Model:
     if not has_two_sexes(model):
         return model
     core = dynamic_core(model, split=False)
-    settled = core.shared("at the stable structure", lambda: SettledModel(model, _structure(core)))
-    feedback = dynamic_core(settled, split=False).feedback
-    if not feedback.is_stable and abs(feedback.eigenvalue) > 1 + 1e-6:
+    feedback = (
+        Feedback(core, core.known("stable structure"), True)
+        if core.known("stable structure") is not None
+        else _structure(core)
+    )
+    core.shared("stable structure", lambda: feedback.counts)
+    settled = SettledModel(model, feedback)
+    if (
+        growth := core.shared("instability", lambda: 0.0 if feedback.is_stable else abs(feedback.eigenvalue))
+    ) > 1 + 1e-6:
         warn(
-            f"the structure is unstable: a disturbance grows {abs(feedback.eigenvalue):.4g} times a step, so a real "
+            f"the structure is unstable: a disturbance grows {growth:.4g} times a step, so a real "
             "population leaves it, and may grow at another rate. See project()."
         )
     if (other := core.shared("another structure", lambda: _another(core, feedback))) is not None:

@@ -279,7 +279,7 @@ def test_fits_whose_predictions_could_mislead(census):
     fit = sm.GLMGam.from_formula("later ~ site", census, smoother=smoother, alpha=[1]).fit()
     assert_allclose(
         births(fit)[0, 3],
-        fit.predict(pd.DataFrame({"site": ["south", "north"]}), np.full((2, 1), AXES["size"].values[3])),
+        [fit.predict(pd.DataFrame({"site": [x]}), AXES["size"].values[3:4, None])[0] for x in ("south", "north")],
     )
     with told("For 20, the value at its edge"):
         bd.Model(

@@ -244,9 +244,9 @@ def test_life_tables(file):
 def test_an_abridged_table_by_country_and_year():
     files = [reference.database(f"human/{name}.txt") for name in ("USA.fltper_5x1", "asfrRR_countries")]
     deaths, births = (pd.read_csv(path, sep=r"\s+", skiprows=2) for path in files)
-    deaths, births = deaths[deaths.Year == 1960], births[(births.Year == 1960) & (births.Code == "USA")]
+    deaths, births = deaths[deaths.Year == 2000], births[(births.Year == 2000) & (births.Code == "USA")]
     alive = deaths.lx.to_numpy()[1 + births.Age.str[:2].astype(int) // 5] / 1e5
-    model = bd.read_life_table(*files, year=1960, convention="same_age")
+    model = bd.read_life_table(*files, year=2000, convention="same_age")
     assert_allclose(R0(model), alive @ births.ASFR / 2, 1e-4)
     assert model.time_step == "5 years"
 

@@ -113,7 +113,7 @@ class SharedYears:
 
 
 def shared_years(calculus: Calculus) -> SharedYears:
-    return calculus.shared("shared years", lambda: SharedYears(calculus))
+    return calculus.shared("shared years", lambda: SharedYears(calculus.for_keeping()))
 
 
 def checked_years(core: Core) -> Calculus:

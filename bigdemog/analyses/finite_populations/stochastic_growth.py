@@ -32,7 +32,8 @@ from bigdemog.analyses.machinery.sensitivity import Sensitivity
 from bigdemog.errors import InputError, quietly, warn
 from bigdemog.model.inputs import finite_array, whole_number
 from bigdemog.model.model import Model, core_of, dynamic_core
-from bigdemog.trajectories.randomness import generator, refuse_covariances, years_of
+from bigdemog.portable import made_by
+from bigdemog.trajectories.randomness import generator, refuse_covariances, repeatable, years_of
 from bigdemog.trajectories.readings import Replay
 from bigdemog.trajectories.runs import Growths, Runs
 
@@ -144,14 +145,21 @@ class StochasticGrowth(Result):
 
         `workers` and `client` are as for `simulate`, and do not change the result.
         """
-        calculus, space = self._calculus, self._calculus.space
+        calculus, space, seed = self._calculus, self._calculus.space, repeatable(seed)
         judged = calculus.structure.states.reshape(space.shape).any(
             tuple(map(space.index, space.environments)), keepdims=True
         )
         runs = runs_of(self._model, steps, replicates, seed, judged=judged)
-        if not (space.environments or calculus.core.drawn):
-            return SimulatedGrowth(calculus, None, None)
-        return SimulatedGrowth(calculus, *estimated(runs, workers, client))
+        is_fixed = not (space.environments or calculus.core.drawn)
+        result = SimulatedGrowth(calculus, *((None, None) if is_fixed else estimated(runs, workers, client)))
+        return made_by(
+            settled(result, "log_rate", "standard_error", "rate"),
+            StochasticGrowth.simulated,
+            self,
+            steps,
+            replicates=replicates,
+            seed=seed,
+        )
 
 
 @checked("population", omits_regulation=True)

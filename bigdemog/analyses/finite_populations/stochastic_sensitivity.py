@@ -18,6 +18,7 @@ from bigdemog.errors import InputError, unknown
 from bigdemog.model.built.core import Core
 from bigdemog.model.built.pathway import Pathway
 from bigdemog.model.states.sets import state_mask
+from bigdemog.portable import made_by, part_of
 from bigdemog.trajectories import readings
 from bigdemog.trajectories.readings import Reader
 
@@ -99,7 +100,7 @@ class StochasticSensitivity(Sensitivity):
     def errors(self) -> Sensitivity:
         """The standard errors of `parameters`, `driver_means`, `driver_sds`, `mortality` and `fecundity`."""
         gradient = RunsGradient(self._tables, self._runs.scale, self._core, errors=True)
-        return Errors(gradient, self._name, self.value, self._proportional)
+        return part_of(Errors(gradient, self._name, self.value, self._proportional), self, "errors")
 
     @cached_property
     def fecundity(self) -> DataArray:
@@ -117,12 +118,12 @@ class StochasticSensitivity(Sensitivity):
     def F(self) -> EntryDerivatives:
         """For every entry of F."""
         self._core.require_split()
-        return self._entries("F", self._core.reproduction, self._core.F)
+        return part_of(self._entries("F", self._core.reproduction, self._core.F), self, "F")
 
     @cached_property
     def A(self) -> EntryDerivatives:
         """For every entry of A."""
-        return self._entries("A", self._core.pathways, self._core.A)
+        return part_of(self._entries("A", self._core.pathways, self._core.A), self, "A")
 
     def _matrices(
         self, kernel: Pathway | None, axis: str, by: Sequence[str], renormalise: bool, which: int | None = None
@@ -156,7 +157,8 @@ class StochasticSensitivity(Sensitivity):
         chosen = readings.by_year(space, state_mask(self._core.scope, labels).reshape(space.shape))[:, 0]
         replay = replace(replay, within=chosen if replay.within is None else chosen & replay.within)
         gradient = RunsGradient(Tables(replay), self._runs.scale, self._core)
-        return StochasticSensitivity(gradient, self._name, self.value, self._proportional)
+        found = StochasticSensitivity(gradient, self._name, self.value, self._proportional)
+        return made_by(found, StochasticSensitivity.in_environment, self, **labels)
 
 
 def moments_of_entries(found: StochasticSensitivity, kernel: str) -> list[Array]:

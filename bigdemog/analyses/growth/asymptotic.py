@@ -18,6 +18,7 @@ from bigdemog.analyses.machinery.sensitivity import Sensitivity, gradient_of
 from bigdemog.errors import InputError, unknown, warn
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.readings import main_axis
+from bigdemog.portable import made_by
 
 METHODS = ("auto", "arpack")
 _MOST_AXES = 4
@@ -84,8 +85,18 @@ class Growth(Result):
             for name in first.keys() & along.parameters.keys():
                 raise InputError(f"there is no derivative with respect to {name}, since {first[name]}.")
 
-        return cast(
+        found = cast(
             Sensitivity, differentiate(self._calculus, partial(rate_of_change, along=along), "the change in rate")
+        )
+        return made_by(
+            found,
+            Growth.hessian_product,
+            self,
+            parameters=parameters,
+            mortality=mortality,
+            fecundity=fecundity,
+            U=U,
+            F=F,
         )
 
 

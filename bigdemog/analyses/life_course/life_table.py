@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
+from bigdemog import memory
 from bigdemog.analyses.life_course.cohort import follow
 from bigdemog.analyses.life_course.longevity import OnePerStep
 from bigdemog.analyses.life_course.moments import Moments
@@ -174,6 +176,8 @@ def life_table(model: Model, start: Any = None, *, ages: int | None = None, unti
         raise InputError(f"until is {until}. Give a survivorship from 0 to below 1.")
     core = core_of(model)
     require_probabilities(core)
+    if isinstance(ages, numbers.Real):
+        memory.require(400.0 * float(ages), f"a life table of {ages:,} ages", "Ask for fewer, or leave `ages` out.")
     result = settled(LifeTable(Calculus(core), Start(core.space, start), ages, until), "_rows")
     return result if result._why_no_lives or not result._rows[4].any() else settled(result, "life_expectancy")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+
 import numpy as np
 
 from bigdemog.arrays import Array
@@ -53,7 +55,8 @@ class AbsorbingChain:
     """The solver for (I − U), made regular by leaving out the classes that no individual ever leaves."""
 
     def __init__(self, core: Core) -> None:
-        self._core = core
+        # The core keeps this, and would never be freed at once if this kept the core.
+        self._core = weakref.proxy(core)
         s = core.U.column_sums
         #: A mask of the states in those classes.
         self.immortal = np.zeros(core.space.size, bool)

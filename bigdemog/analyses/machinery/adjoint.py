@@ -81,6 +81,10 @@ class Adjoint(Calculus):
         found: T = self._shared[key]
         return found
 
+    def finish(self) -> None:
+        """Drop the shared values. They refer back to this, and so would outlive the derivative."""
+        self._shared.clear()
+
     def without_derivative(self, what: str) -> NoReturn:
         raise InputError(f"there is no sensitivity of {what}. Compare models made with with_parameters() instead.")
 

@@ -166,4 +166,6 @@ _NOBODY = "Fecundity is the mean over all individuals, so multiply it by the cha
 
 def broods(calculus: Calculus) -> list[Brood]:
     """One for each kernel of reproduction. Given the parent's fate, they are independent."""
-    return calculus.shared("broods", lambda: [Brood(calculus, pathway) for pathway in calculus.core.reproduction])
+    return calculus.shared(
+        "broods", lambda: [Brood(calculus.for_keeping(), pathway) for pathway in calculus.core.reproduction]
+    )

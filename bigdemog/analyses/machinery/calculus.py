@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -33,6 +34,14 @@ class Calculus:
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
         """A value that several analyses of the model need, computed once."""
         return self.core.shared(key, compute)
+
+    def for_keeping(self) -> Calculus:
+        """The calculus as a shared value may hold it: without keeping alive the core that keeps the value."""
+        return (
+            self
+            if self.differentiates or isinstance(self.core, weakref.ProxyType)
+            else Calculus(weakref.proxy(self.core), self.use_arpack)
+        )
 
     def product(self, pathways: Sequence[Pathway], x: Value, transposed: bool = False) -> Value:
         """The sum of some kernels, or its transpose, times x."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -19,13 +19,15 @@ from bigdemog.model.built.averaging import error_of_means
 from bigdemog.model.built.core import PRINTING_ERROR, Core
 from bigdemog.model.built.quadrature import NOTABLE_ERROR
 from bigdemog.model.model import Model, as_model, dynamic_core
+from bigdemog.portable import made_by
+from bigdemog.progress import waiting
 from bigdemog.trajectories.settled import at_stable_structure
 
 P = ParamSpec("P")
 R = TypeVar("R")
 #: The share of individuals that may be lost over the edge of a mesh without a warning.
 NOTABLE_EVICTION = 1e-3
-_STEPS_FOLLOWED = 50
+_STEPS_FOLLOWED, _MANY_STATES = 50, 50_000
 _REMEDY = 'Widen the mesh, or use eviction="rescale".'
 
 
@@ -57,7 +59,8 @@ def checked(
 
         @wraps(function)
         def analysis(*arguments: P.args, **options: P.kwargs) -> R:
-            with pooled():
+            is_long = is_linear and any(isinstance(each, Model) and each.size >= _MANY_STATES for each in arguments)
+            with pooled(), waiting(function.__name__) if is_long else nullcontext():
                 values: Any = [*map(resolved, arguments)], {name: resolved(x) for name, x in options.items()}
                 result = function(*values[0], **values[1])
                 given = signature.bind(*values[0], **values[1]).arguments
@@ -73,7 +76,7 @@ def checked(
                             "that draws numbers back. For that use simulate(), project(), or the equilibrium's "
                             "eigenvalue."
                         )
-            return result
+            return made_by(result, analysis, *arguments, **options)
 
         vars(analysis)["suits_feedback"] = takes_two_sexes
         return analysis

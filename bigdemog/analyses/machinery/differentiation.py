@@ -34,6 +34,7 @@ def differentiate(
     core, adjoint = calculus.core, Adjoint(calculus.core, calculus.use_arpack)
     with quietly():
         value = formula(adjoint)
+    adjoint.finish()
     named = {name for pathway in core.pathways for name in pathway.names}
     if held := sorted(named & core.scope.totals - core.hidden):
         warn(

@@ -25,6 +25,7 @@ from bigdemog.model.built.projection import LabelledOperator, in_engine_order
 from bigdemog.model.fluctuations import Element
 from bigdemog.model.inputs import brief, finite_array
 from bigdemog.model.labels import by_its_labels, carries_labels, in_model_order
+from bigdemog.portable import Portable, made_by
 from bigdemog.tracing.traced import Traced, plain
 
 
@@ -84,7 +85,7 @@ class _Block(LabelledOperator):
         return np.asarray(self @ np.eye(columns) if columns <= rows else (self.T @ np.eye(rows)).T)
 
 
-class Jacobian(Immutable):
+class Jacobian(Portable, Immutable):
     """How an array y changes with the inputs x; or, as an elasticity, how ln y changes with ln x."""
 
     def __init__(
@@ -154,7 +155,8 @@ class Jacobian(Immutable):
         given = given.reshape(self._y.shape)
         gradient = Gradient(self._core, self._node.backward(given * self._scale) if self._node else [], self._marked)
         value = 1.0 if self._proportional else float(np.sum(given * self._y))
-        return Sensitivity(gradient, f"a weighted sum of {self._name}", value, self._proportional)
+        found = Sensitivity(gradient, f"a weighted sum of {self._name}", value, self._proportional)
+        return made_by(found, Jacobian.weighted, self, given)
 
     def _block(self, name: str, shape: tuple[int, ...]) -> _Block:
         def pull(weights: Array) -> Array:
@@ -165,7 +167,7 @@ class Jacobian(Immutable):
             (self._y.size, prod(shape)), lambda x: self._forward(**{name: x.reshape(shape)}), pull, self._axes, columns
         )
 
-    @cached_property
+    @property
     def parameters(self) -> Mapping[str, LinearOperator]:
         """An operator for each parameter, with one column for each of its numbers."""
 
@@ -185,22 +187,22 @@ class Jacobian(Immutable):
 
         return MappingProxyType({name: block(name, np.shape(each)) for name, each in self._core.parameters.items()})
 
-    @cached_property
+    @property
     def mortality(self) -> LinearOperator:
         """One column for each state's hazard."""
         return self._block("mortality", self._core.space.user_shape)
 
-    @cached_property
+    @property
     def fecundity(self) -> LinearOperator:
         """One column for each state's fecundity."""
         return self._block("fecundity", self._core.space.user_shape)
 
-    @cached_property
+    @property
     def U(self) -> LinearOperator:
         """One column for each entry of U, row by row. For large models use `along` and `weighted`."""
         return self._block("U", (self._core.space.size,) * 2)
 
-    @cached_property
+    @property
     def F(self) -> LinearOperator:
         """The same for F."""
         return self._block("F", (self._core.space.size,) * 2)

@@ -20,6 +20,7 @@ from bigdemog.display import Displayed, Rows
 from bigdemog.errors import InputError, quietly, unknown, warn
 from bigdemog.model.axes import Ages, Axis
 from bigdemog.parallel import one_blas_thread
+from bigdemog.portable import Portable, made_by
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -152,13 +153,14 @@ def fact(formula: Callable[[Any], T]) -> Field[T]:
     return Field(formula, lambda result, name, value: value)
 
 
-class Result(Displayed):
+class Result(Portable, Displayed):
     """The answer of an analysis. A subclass keeps its inputs, and states each field as a formula.
 
     Subclasses use `_calculus` and `_warn_once`. All other code goes through the functions below the class.
     """
 
     _over: tuple[str, ...] = ()
+    _sent = ("_outcomes", "_warned", "_time_step", "_over")
     #: The fields beside the floats that `to_dict` holds.
     _summary: tuple[str, ...] = ()
 
@@ -166,6 +168,7 @@ class Result(Displayed):
         self._calculus, self._inputs = calculus, inputs
         self._outcomes: dict[str, tuple[Any, str]] = {}
         self._warned: set[str] = set()
+        self._time_step = calculus.core.time_step
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
@@ -207,11 +210,13 @@ class Result(Displayed):
 
         Further arguments go to a field that is a method. A field that is an array gives a Jacobian.
         """
-        return self._derivative(field, arguments, options, False)
+        found = self._derivative(field, arguments, options, False)
+        return made_by(found, Result.sensitivity, self, field, *arguments, **options)
 
     def elasticity(self, field: str, /, *arguments: Any, **options: Any) -> Sensitivity | Jacobian:
         """The proportional sensitivities (x / y) dy/dx."""
-        return self._derivative(field, arguments, options, True)
+        found = self._derivative(field, arguments, options, True)
+        return made_by(found, Result.elasticity, self, field, *arguments, **options)
 
     def integration_error(self, field: str, /, *arguments: Any, **options: Any) -> float:
         """How far a field changes under the next coarser rule for means over drivers: 0 if the model has none.
@@ -244,7 +249,7 @@ class Result(Displayed):
                 rows[name] = str(field.outcome(self)[0])
         if arrays := [name for name in fields_of(self) if name not in rows]:
             rows["also"] = ", ".join(arrays)
-        if step := self._calculus.core.time_step:
+        if step := self._time_step:
             rows["time step"] = step
         return type(self).__name__, list(rows.items())
 

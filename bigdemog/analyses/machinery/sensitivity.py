@@ -22,6 +22,7 @@ from bigdemog.model.inputs import NEXT
 from bigdemog.model.labels import names_of
 from bigdemog.model.moves.seasons import SeasonalMatrices
 from bigdemog.operators.product import Product
+from bigdemog.portable import Portable, part_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,8 +36,10 @@ def hazards(s: Array) -> Array:
     return np.asarray(-np.log(np.where(s > 0, s, 1.0)))
 
 
-class Sensitivity(Displayed):
+class Sensitivity(Portable, Displayed):
     """dy/dx for each input x; or, as an elasticity, (x / y) dy/dx. Each kind of input is computed when first read."""
+
+    _sent = ("_name", "_proportional")
 
     def __init__(self, gradient: Gradient, name: str, value: float, proportional: bool) -> None:
         if proportional and value == 0:
@@ -96,10 +99,12 @@ class Sensitivity(Displayed):
         return self._space.labelled(self._scaled(self._gradient.fecundity(), self._core.F.column_sums), "fecundity")
 
     def _entries(self, name: str, kernels: Sequence[Pathway], total: Any) -> EntryDerivatives:
-        def relative(kernel: Pathway) -> Any:
-            return ((left / self.value, right) for left, right in self._gradient.outer_products(kernel))
+        gradient, value = self._gradient, self.value
 
-        parts: Any = [(partial(self._gradient.outer_products, kernels[0]), None)]
+        def relative(kernel: Pathway) -> Any:
+            return ((left / value, right) for left, right in gradient.outer_products(kernel))
+
+        parts: Any = [(partial(gradient.outer_products, kernels[0]), None)]
         if self._proportional:
             parts = [(partial(relative, kernel), kernel.operator) for kernel in kernels]
         return EntryDerivatives(self._core, f"{self._title} to {name}", total, parts)
@@ -108,7 +113,7 @@ class Sensitivity(Displayed):
     def U(self) -> EntryDerivatives:
         """For every entry of U, those that are zero included."""
         self._core.require_split()
-        return self._entries("U", self._core.survival, self._core.U)
+        return part_of(self._entries("U", self._core.survival, self._core.U), self, "U")
 
     @cached_property
     def F(self) -> EntryDerivatives:
@@ -122,13 +127,16 @@ class Sensitivity(Displayed):
                     f"the kernels of reproduction act differently on {self._name}, and .F is for adding to the first, "
                     f"{self._core.reproduction[0].name}. See .births for each."
                 )
-        return found
+        return part_of(found, self, "F")
 
     @cached_property
     def births(self) -> tuple[EntryDerivatives, ...]:
         """For every entry of each kernel of reproduction, under its own offspring law: F and then C, for example."""
         self._core.require_split()
-        return tuple(self._entries(each.name, [each], each.operator) for each in self._core.reproduction)
+        return tuple(
+            part_of(self._entries(each.name, [each], each.operator), self, "births", place)
+            for place, each in enumerate(self._core.reproduction)
+        )
 
     @cached_property
     def A(self) -> EntryDerivatives:
@@ -139,9 +147,8 @@ class Sensitivity(Displayed):
             through_U, through_F = self.U @ probe, np.array([each @ probe for each in self.births])
             if np.abs(through_U - through_F).max() > 1e-9 * np.abs(through_U).max():
                 raise InputError(f"the entries of U and of F act differently on {self._name}. Use .U and .F.")
-        return self._entries(
-            "A", core.reproduction if core.is_unsplit else [*core.survival, *core.reproduction], core.A
-        )
+        kernels = core.reproduction if core.is_unsplit else core.pathways
+        return part_of(self._entries("A", kernels, core.A), self, "A")
 
     def _start(self) -> tuple[Array, Array]:
         if self._gradient.start is None or self._gradient.start_shares is None:

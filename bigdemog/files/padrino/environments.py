@@ -28,7 +28,7 @@ def _numbers(tree: Tree, constants: Mapping[str, Tree]) -> list[float]:
 def drivers_of(records: Sequence[Record]) -> tuple[dict[str, Driver], dict[tuple[str, str], float], dict[str, float]]:
     """The drivers, their correlations, and the constants. Element k of a vector `x` is the driver `x_k`."""
     constants, drivers, correlations = dict[str, Tree](), dict[str, Driver](), dict[tuple[str, str], float]()
-    for record in (each for each in records if not each["env_function"]):
+    for record in (each for each in records if not each["env_function"] and "env_range" in each.places):
         with located(record.where):
             constants[record["vr_expr_name"]] = parse(record["env_range"])
     for record in (each for each in records if each["env_function"]):

@@ -29,7 +29,7 @@ COLUMNS = {
     "IpmKernels": ("kernel_id", "formula", "model_family", "domain_start", "domain_end"),
     "VitalRateExpr": ("demographic_parameter", "formula", "model_type", "kernel_id"),
     "ParameterValues": ("parameter_name", "parameter_value"),
-    "EnvironmentalVariables": ("vr_expr_name", "env_range", "env_function"),
+    "EnvironmentalVariables": ("vr_expr_name", "env_function"),
     "ParSetIndices": ("env_variable", "vr_expr_name", "range", "kernel_id", "drop_levels"),
     "TestTargets": ("target_name", "target_value"),
 }

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +32,7 @@ class Pathway:
         self.scope, self.steps, self.name, self.offspring = scope, tuple(steps), name, offspring
         self.shape = scope.space.shape
         #: The model's pathway that this one was derived from, and the axes whose own moves it leaves out.
-        self._origin: Pathway | None = None
+        self._origin: Callable[[], Pathway | None] | None = None
         self._held = frozenset[str]()
         self._parts: dict[frozenset[str], Pathway] = {}
 
@@ -49,7 +50,7 @@ class Pathway:
 
     @property
     def origin(self) -> Pathway:
-        return self._origin or self
+        return (self._origin and self._origin()) or self
 
     @property
     def held(self) -> frozenset[str]:
@@ -57,7 +58,7 @@ class Pathway:
 
     def _derived(self, scope: Scope, steps: Sequence[Step], held: frozenset[str]) -> Pathway:
         pathway = Pathway(scope, steps, self.name, self.offspring)
-        pathway._origin, pathway._held = self.origin, held
+        pathway._origin, pathway._held = weakref.ref(self.origin), held
         return pathway
 
     @classmethod

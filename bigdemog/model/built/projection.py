@@ -18,6 +18,7 @@ from bigdemog.model.inputs import NEXT, brief, finite_array, is_labelled, real_a
 from bigdemog.model.labels import between_states, carries_labels, in_model_order
 from bigdemog.model.states.space import Space
 from bigdemog.operators.operator import Operator
+from bigdemog.portable import Portable
 
 if TYPE_CHECKING:
     from bigdemog.model.built.core import Core
@@ -70,8 +71,10 @@ class _Transposed(LabelledOperator):
         return self._operator.matvec(x)
 
 
-class StateOperator(LabelledOperator, Plotted):
+class StateOperator(Portable, LabelledOperator, Plotted):
     """A linear map between states that is known by its action, and is written out only on request."""
+
+    _sent = ("_row_axes", "_column_axes")
 
     def __init__(self, core: Core, name: str) -> None:
         super().__init__(float, (core.space.size,) * 2)

@@ -86,8 +86,7 @@ class Regression:
         if hasattr(self.fit, "cov_re") and not has_offset:
             yield "is used without its random effects. Add them with `offset` in Fitted."
         elif not has_offset and any(np.any(getattr(model, name, None)) for name in ("offset", "exposure")):
-            yield "is used without its offset, or for an exposure of 1. State the one that applies with `offset` in
-            Fitted."
+            yield "is used without its offset, or for an exposure of 1. State yours with `offset` in Fitted."
         if not self.link:
             yield "is no plain regression, so it brings no parameters, and errors and draws leave out its uncertainty."
         if isinstance(names := model.endog_names, list) and str(names[0]).endswith("]"):

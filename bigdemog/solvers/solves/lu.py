@@ -6,10 +6,13 @@ a solve only adds terms of one sign, so even the smallest entries of x are accur
 
 from __future__ import annotations
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from bigdemog import memory
@@ -19,6 +22,7 @@ from bigdemog.errors import ConvergenceError, TooLargeError
 from bigdemog.operators.columns import TINY, from_dense
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.work import CALL, INDEXED, MULTIPLY, READ
+from bigdemog.parallel import OnOwnThread
 from bigdemog.solvers.solves.method import Cost, Method, Solve
 
 # SuperLU's limits: it miscounts its memory above the first, and its panels overflow from the second.
@@ -27,8 +31,29 @@ _ROWS_WITHOUT_PANELS = 10_000_000
 _SMALL_CLASS = 200
 
 
+# SuperLU grows its arrays in steps, and an eigenproblem holds more than one factorisation.
+_BYTES_FOR_AN_ENTRY, _KEPT_APART_FROM = 50, 30_000
+
+
+def _band_width(matrix: Sparse) -> float:
+    place, entries = np.argsort(reverse_cuthill_mckee(sp.csr_array(matrix))), sp.coo_array(matrix)
+    return float(np.quantile(np.abs(place[entries.row] - place[entries.col]), 0.99))
+
+
 def singular(shift: float) -> ConvergenceError:
     return ConvergenceError(f"the system is singular, or has no positive solution, at the shift {shift:.9g}.")
+
+
+def _fill(size: int, entries: float, largest: float, width: float) -> tuple[float, float]:
+    """The entries of the factors and the work of finding them, for classes of up to `largest` states.
+
+    A good order keeps the fill within a few squares of the width each.
+    """
+    fill, eliminations, classes = entries + 2 * size * width, size * width**2, size / largest
+    if width > 4 * entries / size:
+        fill = min(fill, 7 * entries + classes * 4 * width**2 * np.log2(width + 2))
+        eliminations = min(eliminations, classes * 15 * width**3 + 100 * fill)
+    return fill, eliminations
 
 
 class SparseLU(Method):
@@ -51,14 +76,11 @@ class SparseLU(Method):
         self._matrix = matrix
         self.description = f"sparse LU of {size:,} states"
         self.cost = self.cost_of(size, matrix.nnz, largest, min(width, largest / 2))
+        self._largest, self._width = largest, width
 
     @staticmethod
     def cost_of(size: int, entries: float, largest: float, width: float) -> Cost:
-        """For classes of up to `largest` states. A good order keeps the fill within a few squares of the width each."""
-        fill, eliminations, classes = entries + 2 * size * width, size * width**2, size / largest
-        if width > 4 * entries / size:
-            fill = min(fill, 7 * entries + classes * 4 * width**2 * np.log2(width + 2))
-            eliminations = min(eliminations, classes * 15 * width**3 + 100 * fill)
+        fill, eliminations = _fill(size, entries, largest, width)
         if entries + size > _MOST_ENTRIES or 16 * fill > memory.available() / 2:
             return Cost(0.0, np.inf, np.inf)
         return Cost(
@@ -72,19 +94,27 @@ class SparseLU(Method):
                 f"sparse LU takes at most {_MOST_ENTRIES:,} entries, and this matrix has {self._matrix.nnz:,}. "
                 'Use solver="auto" or "krylov".'
             )
+        if _BYTES_FOR_AN_ENTRY * size * min(self._largest, 3000) > memory.available():
+            width = self._width or _band_width(self._matrix)
+            needed = (
+                _BYTES_FOR_AN_ENTRY * _fill(size, self._matrix.nnz, self._largest, min(width, self._largest / 2))[0]
+            )
+            memory.require(needed, f"the sparse LU of {size:,} states", 'Use solver="auto" or "krylov".')
         panels = {"panel_size": 1, "relax": 1} if size >= _ROWS_WITHOUT_PANELS else {}
         if size <= TINY:
             shifted = from_dense(shift * np.eye(size) - self._matrix.toarray())
         else:
             shifted = shift * sp.eye_array(size, format="csc") - self._matrix
         try:
-            factors = splu(
+            factorise = partial(
+                splu,
                 shifted,
                 permc_spec=self._ordering,
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
                 **panels,
             )
+            factors = OnOwnThread(factorise) if shifted.nnz >= _KEPT_APART_FROM else SimpleNamespace(value=factorise())
         except RuntimeError:
             raise singular(shift) from None
         except MemoryError:
@@ -92,9 +122,11 @@ class SparseLU(Method):
                 f'the sparse LU of {size:,} states ran out of memory. Use solver="krylov" or "amg".'
             ) from None
 
+        order = self._order
+
         def solve(b: Array, transposed: bool) -> Array:
             x = np.empty(b.shape)
-            x[self._order] = factors.solve(b[self._order], "T" if transposed else "N")
+            x[order] = factors.value.solve(b[order], "T" if transposed else "N")
             return x
 
         return solve
