@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
@@ -104,11 +104,11 @@ def both(first: Callable[[], S], second: Callable[[], T], work: float) -> tuple[
 
 def _started(function: Callable[[], T], then: Callable[[], Any] = lambda: None) -> Future[T]:
     """A call on a thread that the interpreter does not wait for, so that Ctrl-C need not either."""
-    future, calls = Future[T](), [partial(contextvars.copy_context().run, function)]
+    future, context, calls = Future[T](), contextvars.copy_context(), [function]
 
     def run(futures: list[Future[T]]) -> None:
         try:
-            futures[0].set_result(calls.pop()())
+            futures[0].set_result(context.run(calls.pop()))
         except BaseException as error:
             futures[0].set_exception(error)
         futures.clear()

@@ -222,7 +222,8 @@ both(print, threading.Event().wait, 1e9)"""
 def test_workers_end_with_their_parent():
     code = """
 import time
-bd.sweep(bd.example("right_whale"), lambda m: print(flush=True) or time.sleep(600), {"sigma1": [0.1, 0.2]}, workers=2)"""
+whale = bd.example("right_whale")
+bd.sweep(whale, lambda m: print(flush=True) or time.sleep(600), {"sigma1": [0.1, 0.2]}, workers=2)"""
     with started(code) as process:
         workers = psutil.Process(process.pid).children()
         process.terminate()
@@ -239,7 +240,8 @@ def test_a_damaged_or_full_cache_stops_nothing(tmp_path):
     code = "from bigdemog.model.moves import band_loops as b; import numpy as np; b.work.COMPILE_FROM = 0\n"
     code += "x = np.ones(2); b.scale_columns(x, np.array([0, 2]), np.array([3.0])); print(x.sum())"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    full = "import numba.core.caching as c\ndef full(*_): raise OSError(122, 'Disk quota exceeded')\nc.IndexDataCacheFile.save = full\n"
+    full = "import numba.core.caching as c\ndef full(*_): raise OSError(122, 'Disk quota exceeded')\n"
+    full += "c.IndexDataCacheFile.save = full\n"
     assert [python(each, env=environment).stdout for each in (full + code, code)] == ["6.0\n"] * 2
     for index in (indices := list(tmp_path.rglob("*.nbi"))):
         index.write_bytes(b"")

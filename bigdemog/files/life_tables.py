@@ -119,7 +119,9 @@ def _births_column(table: DataFrame) -> str:
     is_cohort = [*map(plain_name, found)] == ["fx", "mx"] and set(found) <= set(numeric)
     # In a cohort's table, Fx is all the offspring of the individuals that another column counts.
     for name in numeric.columns.difference(found) if is_cohort else ():
-        if np.allclose(numeric[found[0]], numeric[found[1]] * numeric[name], 0.05, 1e-3):
+        if plain_name(name) in ("nx", "ax") and np.allclose(
+            numeric[found[0]], numeric[found[1]] * numeric[name], 0.05, 1e-3
+        ):
             return found[1]
     if len(found) > 1:
         raise InputError(

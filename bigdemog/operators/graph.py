@@ -7,6 +7,7 @@ multiplication. Tarjan's algorithm walks that graph without storing it.
 
 from __future__ import annotations
 
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -22,6 +23,7 @@ from bigdemog.operators.factors import Move, Scale
 from bigdemog.operators.operator import Operator
 from bigdemog.operators.product import Product
 from bigdemog.operators.work import ASSEMBLE, CALL
+from bigdemog.parallel import interruptible
 
 #: Up to this many edges, a graph is written out for SciPy, which spares a small model the compiler.
 ASSEMBLE_UP_TO = 400_000
@@ -205,7 +207,8 @@ def _walked_classes(operator: Operator) -> Array:
     # Arrays that are made inside a compiled loop double the time that it takes to compile.
     labels, looped = np.full(operator.size, -1, np.int32), np.zeros(operator.size, bool)
     work = np.zeros(nodes, np.int32), np.empty(nodes, np.int32), np.empty((nodes, 4), np.int32)
-    _tarjan(labels, looped, *work, np.array(table), np.array(geometry), np.concatenate(starts), edges)
+    walk = partial(_tarjan, labels, looped, *work, np.array(table), np.array(geometry), np.concatenate(starts), edges)
+    interruptible(walk)
     return labels
 
 

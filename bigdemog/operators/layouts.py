@@ -191,11 +191,11 @@ def _by_blas(move: Move, shape: Shape, transposed: bool, panels: list[Panel]) ->
 def _turned(move: Move, shape: Shape, result: Shape, panels: list[Panel]) -> Multiply:
     order, back = orders(move.involved, len(shape))
     before, after = (prod(each[axis] for axis in move.axes) for each in (shape, result))
-    turned = [result[axis] for axis in order]
+    turned, count = [result[axis] for axis in order], move.blocks
 
     def product(x: Array) -> Array:
-        source = np.ascontiguousarray(x.transpose(order)).reshape(move.blocks, before, -1)
-        y = np.empty((move.blocks, after, source.shape[2]))
+        source = np.ascontiguousarray(x.transpose(order)).reshape(count, before, -1)
+        y = np.empty((count, after, source.shape[2]))
         for into, out_of, blocks in panels:
             np.matmul(blocks, source[:, out_of], out=y[:, into])
         return y.reshape(turned).transpose(back)

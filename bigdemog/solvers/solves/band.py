@@ -52,15 +52,15 @@ class BandLU(Method):
 
     def _at(self, shift: float) -> Solve:
         memory.require(8.0 * self.area, f"a {self.description},", 'Use solver="auto" or "krylov".')
-        matrix, envelope = self._matrix, (self._first, self._last, self._starts)
+        matrix, order, envelope = self._matrix, self._order, (self._first, self._last, self._starts)
         factors = np.zeros(self.area)
         if not _factorise(factors, *envelope, matrix.data, matrix.indices, matrix.indptr, shift):
             raise singular(shift)
 
         def solve(b: Array, transposed: bool) -> Array:
-            ordered, x = np.array(b[self._order], float), np.empty(len(b))
+            ordered, x = np.array(b[order], float), np.empty(len(b))
             (_solve_transposed if transposed else _solve)(factors, *envelope, ordered)
-            x[self._order] = ordered
+            x[order] = ordered
             return x
 
         return solve

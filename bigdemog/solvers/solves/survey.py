@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from math import inf, prod
 
@@ -36,7 +37,10 @@ def total_work(operator: Operator, cost: Cost, solves: int = SOLVES) -> float:
 
 
 class Survey:
-    """The candidates for one operator: all of them for the solver "auto", and else those of the kind named."""
+    """The candidates for one operator: all of them for the solver "auto", and else those of the kind named.
+
+    A candidate holds a shallow copy of its survey, since a reference cycle would keep the factors in memory.
+    """
 
     def __init__(
         self,
@@ -173,7 +177,7 @@ class Survey:
             cost = BandLU.cost_of(size, entries + size, entries**2 / size / 4)._replace(
                 setup=400 * CALL + ASSEMBLE * entries
             )
-        return [*dense, Candidate(cost, self._factorisation)]
+        return [*dense, Candidate(cost, copy(self)._factorisation)]
 
     def _factorisation(self) -> Method:
         matrix = self.operator.assemble()
@@ -213,8 +217,8 @@ class Survey:
         return None
 
     def _substitution(self, sweep: Levels, cost: Cost, method_for: Callable[[Survey], Candidate]) -> Candidate:
-        name = self.names[sweep.axis]
-        return Candidate(cost, lambda: Substitution(sweep, lambda block: method_for(self.of(block)), name))
+        name, of = self.names[sweep.axis], copy(self).of
+        return Candidate(cost, lambda: Substitution(sweep, lambda block: method_for(of(block)), name))
 
     @cached
     def _substitutions(self) -> list[Candidate]:
@@ -248,12 +252,13 @@ class Survey:
             return []
         size, entries = self.operator.size, self.operator.work / prod(self.operator.shape[axis] for axis in quick)
 
-        def build() -> Method:
-            averaged = Averaged(self.operator, quick, self.marginals)
-            coarse = self.of(averaged.operator).cheapest_exact()
-            return CoarseCorrection(averaged, coarse, " and ".join(self.names[axis] for axis in quick))
+        def build(survey: Survey) -> Method:
+            averaged = Averaged(survey.operator, quick, survey.marginals)
+            coarse = survey.of(averaged.operator).cheapest_exact()
+            return CoarseCorrection(averaged, coarse, " and ".join(survey.names[axis] for axis in quick))
 
-        return [Candidate(Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 60), build)]
+        cost = Cost(1500 * CALL + 30 * self.operator.work, 10 * entries, 3 * size + entries, 60)
+        return [Candidate(cost, partial(build, copy(self)))]
 
     @cached
     def grid_axes(self) -> tuple[int, ...] | None:
