@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import sys
+import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from bigdemog.errors import InputError, TooLargeError
 _CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Smaller requests are not worth asking the system about.
 _LARGE = 2e7
+#: The states from which a model's use of memory is followed while it is analysed.
+WATCHED_FROM = 50_000
 
 
 def _group_limits() -> Iterator[float]:
@@ -48,7 +52,7 @@ def _address_space() -> float:
     import resource
 
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return float(max(limit - import_module("psutil").Process().memory_info().vms, 0)) if limit > 0 else np.inf
+    return float(max(limit - _process(os.getpid()).memory_info().vms, 0)) if limit > 0 else np.inf
 
 
 def _allowed() -> float:
@@ -60,9 +64,41 @@ def _allowed() -> float:
     raise InputError(f"BIGDEMOG_MEMORY_GB is {stated!r}. Set it to a positive number, such as 8.")
 
 
+#: For each large model that is alive, the memory that the process held before it was built.
+_before: weakref.WeakKeyDictionary[object, float] = weakref.WeakKeyDictionary()
+
+
+@cache
+def _process(number: int) -> Any:
+    return import_module("psutil").Process(number)
+
+
+def _resident() -> float:
+    return float(_process(os.getpid()).memory_info().rss)
+
+
+def count_from_now(model: object) -> None:
+    """While this lives, what the process takes from now on is no longer available."""
+    _before[model] = _resident()
+
+
+def _taken() -> float:
+    earliest = min((_before.get(model, np.inf) for each in _before.keyrefs() if (model := each())), default=np.inf)
+    return max(_resident() - earliest, 0.0) if earliest < np.inf else 0.0
+
+
 def available() -> float:
-    """Bytes that this process may use: `BIGDEMOG_MEMORY_GB` if set, else what the system allows."""
-    return min(_allowed(), _address_space())
+    """Bytes that are left of `BIGDEMOG_MEMORY_GB` if that is set, and else of what the system allows."""
+    return max(min(_allowed() - _taken(), _address_space()), 0.0)
+
+
+def require_room(states: int) -> None:
+    """Stop long work while its next step still fits. No estimate made beforehand covers all that solvers hold."""
+    if (left := available()) < min(_allowed() / 10, 1e9) + 32 * states:
+        raise TooLargeError(
+            f"the work on {states:,} states has used nearly all of {readable(_allowed())} of memory, and "
+            f"{readable(left)} is available. Use fewer cells or classes, or allow more memory."
+        )
 
 
 def readable(size: float) -> str:

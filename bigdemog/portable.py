@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, MutableSequence
+from copy import copy
 from functools import partial
-from types import MappingProxyType
+from types import CellType, CodeType, FunctionType, MappingProxyType
 from typing import Any, TypeVar
 
-from bigdemog.errors import quietly
+from bigdemog.errors import InputError, quietly
 
 T = TypeVar("T")
 
@@ -43,15 +44,48 @@ class Portable:
         }
         return _restored, (
             type(self),
-            picklable({name: x for name, x in state.items() if name not in ("core", "space")}),
+            picklable({name: x for name, x in state.items() if name not in ("core", "space", "kernel")}),
         )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "_repr_", "_ipython_")) or not vars(self).get("_is_bare"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         with quietly():
-            vars(self).update(vars(vars(self)["_again"]()) | vars(self), _is_bare=False)
+            made = (again := vars(self)["_again"])()
+            if any(isinstance(each, FunctionType) for each in (*again.args, *again.keywords.values())):
+                _require_same(vars(self), made)
+        vars(self).update(vars(made) | vars(self), _is_bare=False)
         return getattr(self, name)
+
+
+def _require_same(known: Mapping[str, Any], made: Any) -> None:
+    for name, value in known.items():
+        if (
+            isinstance(value, float)
+            and not name.startswith("_")
+            and abs(getattr(made, name) - value) > 1e-7 * abs(value)
+        ):
+            raise InputError(
+                f"{name} has changed since this result was copied, since a function that it was given reads a variable "
+                "that has changed. Give an expression or an array in its place."
+            )
+
+
+def _names_in(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names_in(each) for each in code.co_consts if isinstance(each, CodeType)))
+
+
+def _as_it_is_now(function: FunctionType) -> FunctionType:
+    """A lambda with the present values of the variables that it reads, which a loop may go on to change."""
+    read = _names_in(function.__code__)
+    known = {name: x for name, x in function.__globals__.items() if name in read or name[:2] == "__"}
+    try:
+        cells = tuple(CellType(each.cell_contents) for each in function.__closure__ or ())
+    except ValueError:
+        return function
+    copied = FunctionType(function.__code__, known, function.__name__, function.__defaults__, cells)
+    copied.__kwdefaults__ = function.__kwdefaults__
+    return copied
 
 
 def _restored(kind: type, state: dict[str, Any]) -> Any:
@@ -64,7 +98,11 @@ def _own(value: Any) -> Any:
     """A copy of an input that its owner may change later."""
     if type(value) is dict:
         return {name: _own(each) for name, each in value.items()}
-    is_data = isinstance(value, list) or type(value).__module__.split(".")[0] in ("numpy", "pandas", "xarray")
+    if isinstance(value, FunctionType) and "<" in value.__qualname__:
+        return _as_it_is_now(value)
+    if isinstance(value, MutableSequence):
+        return copy(value)
+    is_data = type(value).__module__.split(".")[0] in ("numpy", "pandas", "xarray")
     return value.copy() if is_data and hasattr(value, "copy") else picklable(value)
 
 

@@ -1,5 +1,7 @@
 """Pickles, memory, signals, caches and consoles: with real limits where those can be had, and with mocks where not."""
 
+import array
+import copy
 import gc
 import io
 import os
@@ -46,6 +48,7 @@ CALLS = [
     ("soay_sheep", lambda m: m.U, lambda x: x @ np.ones(x.shape[0])),
     ("soay_sheep", bd.refine, lambda x: x.value),
     ("right_whale", bd.fundamental_matrix, lambda x: x.toarray()),
+    ("right_whale", lambda m: bd.fundamental_matrix(m).sensitivity(), lambda x: x.parameters["sigma1"].toarray()),
     ("right_whale", bd.branching, lambda x: x.extinction_by_state),
     ("right_whale", lambda m: bd.growth(m).sensitivity("stable"), lambda x: x.parameters["sigma1"].toarray()),
     ("right_whale", lambda m: bd.growth(m).hessian_product(parameters={"sigma1": 1}), lambda x: x.mortality),
@@ -277,3 +280,42 @@ def test_a_full_disk_behind_the_output():
             [sys.executable, "-m", "bigdemog", "gallery"], stdout=full, stderr=subprocess.PIPE, text=True
         )
     assert (done.returncode, done.stderr) == (1, "error: the output cannot be written: No space left on device.\n")
+
+
+def test_a_copy_does_not_see_inputs_change(monkeypatch):
+    sheep, results = bd.example("soay_sheep"), []
+    for cut in (2.8, 3.2):
+        results.append(bd.visits(sheep, lambda size: size > cut))  # noqa: B023
+    start = array.array("d", [1, 0, 0, 0, 0])
+    results.append(bd.longevity(bd.example("right_whale"), start))
+    start[0], start[3] = 0, 1
+    for own, copied in zip(results, copy.deepcopy(results), strict=True):
+        assert_allclose(copied.sensitivity("mean").mortality, own.sensitivity("mean").mortality)
+    result = bd.visits(sheep, is_heavy)
+    assert result.mean > 0
+    sent = pickle.dumps(result)
+    monkeypatch.setitem(globals(), "HEAVY", 3.2)
+    with pytest.raises(bd.InputError, match="reads a variable that has changed"):
+        pickle.loads(sent).sensitivity("mean")
+
+
+HEAVY = 2.8
+
+
+def is_heavy(size):
+    return size > HEAVY
+
+
+def test_work_stops_before_it_passes_the_limit():
+    code = """
+from bigdemog.bench import workloads
+try:
+    workloads.core_job("cube(80)")
+except bd.TooLargeError as error:
+    print(error)"""
+    assert "has used nearly all of 200 MB" in python(code, env=os.environ | {"BIGDEMOG_MEMORY_GB": "0.2"}).stdout
+
+
+def test_a_long_range_is_refused_before_it_is_listed():
+    with pytest.raises(bd.TooLargeError, match="1,000,000,000,000 points"):
+        bd.sweep(bd.example("right_whale"), bd.growth, {"sigma1": range(10**12)})

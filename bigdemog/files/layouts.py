@@ -24,11 +24,15 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _TO, _FROM = ("row", "to", "i", "var1"), ("col", "column", "from", "j", "var2")
-_VALUES = ("value", "x", "entry", "rate", "A", "U", "F", "C", "matA", "matU", "matF", "matC")
+_VALUES = ("value", "x", "entry", "rate", "A", "U", "F", "C", "matA", "matU", "matF", "matC", "clonal")
 _ENTRY = re.compile(r"([a-z]+)[_.]?(?:([0-9])([0-9])|([0-9]+)[_.]([0-9]+))", re.IGNORECASE)
 _GENERIC = re.compile(r"[VX]?[0-9]+")
 _TOTAL = re.compile(r"((row|col|column|grand)[ _]?)?(total|sum)s?:?", re.IGNORECASE)
-_ORIGINS = re.compile(r"from|origin|source|(from|origin)[_. ]?stage|stage[_. ]?(from|t0?)", re.IGNORECASE)
+_ROWS_FROM = re.compile(r"from\W*rows?\W*|rows?\W+(are\W+)?(from|origins?)\b.*", re.IGNORECASE)
+_ORIGINS = re.compile(
+    rf"from|origin|source|(from|origin)[_. ]?stage|stage[_. ]?(from|t0?)|{_ROWS_FROM.pattern}", re.IGNORECASE
+)
+_FROM_STAGE, _TO_STAGE = (re.compile(rf"^{end}[_. :]+", re.IGNORECASE) for end in ("from", "to"))
 _EITHER_WAY = re.compile(r"from\W+to", re.IGNORECASE)
 _NAMES_MATRICES = re.compile(
     r".*(year|yr|time|period|season|month|site|plot|pop|matrix|id|group|treatment|rep).*", re.IGNORECASE
@@ -105,6 +109,8 @@ def _frame(rows: list[Row], square: bool) -> tuple[list[str] | None, list[Row], 
 
 def arranged(values: Any, names: list[str] | None, side: list[str] | None, corner: str, reading: Reading) -> Named:
     """A block with column = from, and its rows in the order of its columns. `corner` says what the rows are."""
+    if names and side and all(map(_FROM_STAGE.match, map(str, side))) and all(map(_TO_STAGE.match, map(str, names))):
+        names, side, corner = [_TO_STAGE.sub("", x) for x in names], [_FROM_STAGE.sub("", x) for x in side], "from"
     if reading.rows is None and _EITHER_WAY.fullmatch(corner):
         raise InputError(
             f'{corner!r} suggests that rows are origins. Say what they are with rows="from" or "to", or --rows.'
@@ -119,7 +125,9 @@ def arranged(values: Any, names: list[str] | None, side: list[str] | None, corne
     }:
         raise InputError("the names beside the rows and above the columns disagree. Make them the same.")
     useful = [each for each in (names, side) if each and not all(map(_GENERIC.fullmatch, map(str, each)))]
-    return Named(values, useful[0] if useful and len(set(useful[0])) == values.shape[0] == values.shape[1] else None)
+    stages = useful[0] if useful and len(set(useful[0])) == values.shape[0] == values.shape[1] else None
+    # Mere numbers are not kept as names, but they still tell the order of one part of a model beside another.
+    return Named(values, stages, [] if useful else [names or side] * 2)
 
 
 def _block(sheet: Sheet, reading: Reading) -> Named:
@@ -128,6 +136,7 @@ def _block(sheet: Sheet, reading: Reading) -> Named:
         if reading.header
         else [row for row in sheet.rows if not row.is_commented]
     )
+    says_origins = any(_ROWS_FROM.fullmatch(row.cells[0].lstrip("#% ")) for row in sheet.rows)
     while len(rows) > 1 and len(rows[0].cells) == 1 < len(rows[-1].cells) and _is_text(rows[0].cells[0]):
         rows = rows[1:]
     # Without its titles, the block may have an empty margin.
@@ -154,7 +163,7 @@ def _block(sheet: Sheet, reading: Reading) -> Named:
             )
     values = np.array([[sheet.number(row, place) for place in range(named, width)] for row in body])
     side = [row.cells[0] for row in body] if named else None
-    return arranged(values, names, side, corner, reading)
+    return arranged(values, names, side, "from" if says_origins else corner, reading)
 
 
 def _stated_columns(table: DataFrame, by: str | Sequence[str]) -> list[str]:
@@ -176,7 +185,7 @@ def _keys(table: DataFrame, columns: Sequence[str]) -> tuple[Array, list[str]]:
 
 
 def _others(table: DataFrame, used: Collection[Any]) -> list[str]:
-    return [name for name in table.columns if name not in used and not name.startswith("column_")]
+    return [x for x in table.columns if x not in used and not x.startswith("column_") and table[x].notna().any()]
 
 
 def _naming(table: DataFrame, others: list[str], ends: list[str]) -> list[str]:
@@ -232,6 +241,9 @@ def _long(table: DataFrame, to: str, origin: str, reading: Reading) -> dict[str,
     by = (
         _naming(table, _others(table, used), [to, origin]) if reading.by is None else _stated_columns(table, reading.by)
     )
+    for name in by:
+        if (lacks := table[name].isna()).any() and table[name].dropna().is_unique:
+            raise InputError(f"line {lacks.idxmax()} has no {name}. Write it on every row, or leave it out with by=.")
     codes, keys = _keys(table, by)
     if len(keys) == len(table) > 1 and reading.by is None and not all(map(role_of, keys)):
         raise InputError(
@@ -290,7 +302,11 @@ def _wide(table: DataFrame, reading: Reading) -> dict[str, Named]:
     for name in table.columns:
         if found := _ENTRY.fullmatch(name):
             columns.setdefault(found[1].upper(), {})[tuple(int(n) for n in found.groups()[1:] if n)] = name
-    columns = {letter: places for letter, places in columns.items() if (1, 1) in places and len(places) > 1}
+    columns = {
+        letter: places
+        for letter, places in columns.items()
+        if ((1, 1) in places and len(places) > 1) or (len(places) > 2 and (1, 2) in places)
+    }
     matrices = {}
     for letter, places in columns.items():
         stages = sorted({n for place in places for n in place})
@@ -343,7 +359,7 @@ def matrices_in(sheet: Sheet, reading: Reading) -> dict[str, Named]:
         return _long(table_of(sheet, reading.header), moved[0] + NEXT, moved[0], reading)
     entries = {tuple(n for n in found.groups()[1:] if n) for cell in header if (found := _ENTRY.fullmatch(cell))}
     # Stages named age1 to age30 include age11 and age22, but also age20.
-    if {("1", "1"), ("1", "2"), ("2", "1"), ("2", "2")} <= entries and ("2", "0") not in entries:
+    if {("1", "2"), ("2", "1"), ("2", "2")} <= entries and ("2", "0") not in entries:
         return _wide(table_of(sheet, reading.header), reading)
     if any(
         cell[:1] == "[" and cell[-1] == "]" and "," not in cell[-2:] for row in sheet.rows[1:] for cell in row.cells[1:]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -39,9 +40,10 @@ class _Schedule(NamedTuple):
 def _column(table: DataFrame, names: tuple[str, ...]) -> str:
     if found := column_named(table, names):
         return found
+    unknown_ones = [x for x in table.columns if plain_name(x) not in (*_KNOWN, *_SURVIVING, *_ALIVE, *_FERTILITY, "mx")]
     raise InputError(
         f"it has no column {' or '.join(names)}, only {', '.join(table.columns)}. Say which it is, as in "
-        f"columns={{{names[0]!r}: {table.columns[-1]!r}}}."
+        f"columns={{{names[0]!r}: {[*unknown_ones, table.columns[-1]][0]!r}}}."
     )
 
 
@@ -92,6 +94,19 @@ def _schedule(table: DataFrame, column: str, most: float, last_may_lack: bool = 
     return starts, values
 
 
+def _check_against_survivorship(table: DataFrame, column: str, survival: Array) -> None:
+    if column == "Lx":
+        warn("Lx is taken as survivorship. If it is the years lived in each class, give lx or qx in its place.")
+    if (other := column_named(table, _ALIVE)) and other not in (column, "Lx"):
+        with suppress(InputError):
+            alive = _schedule(table, other, np.inf)[1]
+            if (abs(alive[1:] - alive[:-1] * survival[:-1]) > 0.02 * alive[0]).any():
+                warn(
+                    f"{column} and {other} disagree, and {column} is used. For the other, give "
+                    f"columns={{'lx': {other!r}}}."
+                )
+
+
 def _survival(table: DataFrame, open_ended: bool) -> _Schedule:
     column = _column(table, (*_DYING, *_SURVIVING, *_ALIVE))
     kind = plain_name(column)
@@ -105,6 +120,7 @@ def _survival(table: DataFrame, open_ended: bool) -> _Schedule:
     elif kind in ("survival", "sx") and len(values) > 2 and values[0] == 1 and (np.diff(values) <= 0).all():
         warn(f"{column} falls from 1, as survival from birth does. It is read as yearly; if it is not, name it lx.")
     survival = np.nan_to_num(1 - values if kind in _DYING else values)
+    _check_against_survivorship(table, column, survival)
     if survival[-1] > 0 and not open_ended:
         warn(f"the last age has survival {survival[-1]:.3g}, and is taken to die. To keep it, give open_ended=True.")
     if ages[:4] == [0, 1, 5, 10]:
@@ -140,11 +156,21 @@ def _births_column(table: DataFrame) -> str:
     return found[0] if found else _column(table, (*_FERTILITY, "mx"))
 
 
+def _end(table: DataFrame, ages: list[int], width: int) -> int:
+    """The first age after the last class. Five years may be written as 5-9 or as 5-10."""
+    classes = (_AGE.fullmatch(str(cell)) for cell in table[_column(table, ("age", "x"))])
+    ends = {int(each[1]): int(each[3]) for each in classes if each and each[3]}
+    if ages[-1] not in ends:
+        return 2 * ages[-1] - ages[-2] if len(ages) > 1 else ages[0] + 1
+    is_exclusive = ends.get(ages[-2]) == ages[-1] if len(ages) > 1 else ends[ages[0]] - ages[0] == width
+    return ends[ages[-1]] + (not is_exclusive)
+
+
 def _fertility(table: DataFrame, survival: _Schedule, female_share: float | None) -> Array:
     """Births in one step, by class. ASFR is a rate for each year of a class, and others are for the whole class."""
     column, (first, width, p) = _births_column(table), survival
     ages, values = _schedule(table, column, np.inf)
-    lengths = np.diff([*ages, 2 * ages[-1] - ages[-2] if len(ages) > 1 else ages[0] + 1])
+    lengths = np.diff([*ages, _end(table, ages, width)])
     if is_rate := column.lower() == "asfr":
         if values.max() > 1:
             raise InputError(f"{column} reaches {values.max():g}. Give births per woman, not per thousand.")
@@ -293,6 +319,8 @@ def read_life_table(
         return model(years[0])
     if year is None or not years:
         raise InputError(f'there are {len(years)} years with both survival and fertility. Give year=, or year="all".')
+    if years == [None]:
+        raise InputError('no table has a column of years. Leave year= out, or name it, as in columns={"year": "Jahr"}.')
     if not (alike := [each for each in years if each == year or str(each) == str(year)]):
         raise unknown("year", year, years)
     return model(alike[0])

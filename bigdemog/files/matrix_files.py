@@ -102,6 +102,11 @@ def _layers(stack: Named, years_last: bool) -> Iterator[tuple[str, Named]]:
     """R and MATLAB have the years last, and NumPy has them first, unless the shape says otherwise."""
     first, middle, last = stack.values.shape
     axis = 2 if first == middle and (years_last or middle != last) else 0
+    if first == middle == last > 1 and not years_last:
+        warn(
+            f"the years of a {first} × {first} × {first} array are taken to come first. If they come last, save "
+            "numpy.moveaxis(array, 2, 0)."
+        )
     names = list(stack.dimnames) or [None] * 3
     labels = names.pop(axis) or range(1, stack.values.shape[axis] + 1)
     if len(set(labels)) < len(labels):

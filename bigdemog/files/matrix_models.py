@@ -13,7 +13,7 @@ from bigdemog.files.compadre import AGREEMENT
 from bigdemog.files.layouts import Reading
 from bigdemog.files.matrix_files import arrays_in, presented
 from bigdemog.files.r_files import Named
-from bigdemog.files.roles import on_common_stages, pairing, role_of
+from bigdemog.files.roles import in_order_of, on_common_stages, pairing, role_of
 from bigdemog.files.tables import as_path
 from bigdemog.model.model import Model
 
@@ -34,11 +34,15 @@ def sets_in(path: Path, reading: Reading, role: str = "A", name: str | None = No
 
 
 def model_of(parts: Mapping[str, Named], source: str, fertility: Any = None, **options: Any) -> Model:
+    parts = {role: in_order_of(parts.get("U", each), each) for role, each in parts.items()}
     given = {role: presented(each) for role, each in parts.items()}
     if list(parts) == ["A"]:
         return Model.from_projection(given["A"], fertility, **options)
     if "U" not in parts:
-        raise InputError(f"{source} holds {' and '.join(parts)}, but no U. Give U and F, or A alone.")
+        raise InputError(
+            f"{source} holds {' and '.join(parts)}, but no U that belongs with it. Give U and F, or A alone; and in "
+            f"a set of models, every part for each of them."
+        )
     model = Model.from_matrices(given["U"], given.get("F"), given.get("C"), **options)
     if "A" in parts:
         stages = (

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from bigdemog.files.r_files import Named
 
-_WORD = re.compile(r"(?<![^\W\d_])(?:mat_?)?[^\W\d_](?:_?mat)?(?![^\W\d_])", re.IGNORECASE)
+_WORD = re.compile(r"(?<![^\W\d_])(?:clonal|(?:mat_?)?[^\W\d_](?:_?mat)?)(?![^\W\d_])", re.IGNORECASE)
 
 
 def role_of(name: str) -> str | None:
     """ "A", "U", "F" or "C", if the name of a matrix says which it is."""
     letter = name.rpartition("/")[2].lower().removeprefix("mat").removesuffix("mat").strip("_ ")
-    return letter.upper() if letter in ("a", "u", "f", "c") else None
+    return letter[0].upper() if letter in ("a", "u", "f", "c", "clonal") else None
 
 
 def pairing(names: Iterable[str]) -> dict[str, dict[str, str]]:
@@ -57,3 +57,12 @@ def _padded(matrix: Named, places: Sequence[int], size: int, stages: list[str] |
     entries, index = sp.coo_array(matrix.values), np.array(places)
     whole = sp.csc_array((entries.data, (index[entries.row], index[entries.col])), (size, size))
     return matrix._replace(values=whole if sp.issparse(matrix.values) else whole.toarray(), stages=stages)
+
+
+def in_order_of(first: Named, matrix: Named) -> Named:
+    """A matrix whose stages are numbered, in the order in which another has the same numbers."""
+    wanted, own = (list(map(str, next(iter(each.dimnames), None) or ())) for each in (first, matrix))
+    if wanted == own or sorted(wanted) != sorted(own) or not len(set(own)) == len(own) == matrix.values.shape[0]:
+        return matrix
+    place = {name: index for index, name in enumerate(wanted)}
+    return _padded(matrix, [place[name] for name in own], len(own), None)

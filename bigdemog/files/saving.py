@@ -33,7 +33,10 @@ def _matrices(thing: Any) -> dict[str, Any]:
         if matrix.ndim != 2 or not (
             isinstance(name, str) and name.isidentifier() and name.isascii() and name[0] != "_"
         ):
-            raise InputError(f"{name!r} is {brief(each)}. Give matrices, with names of plain letters and digits.")
+            raise InputError(
+                f"{name!r} is {brief(each)}. Give matrices, with names of plain letters and digits that start with "
+                f"a letter."
+            )
         found[name] = sp.csc_array(matrix) if sp.issparse(matrix) else matrix
     return found
 

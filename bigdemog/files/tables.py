@@ -97,7 +97,11 @@ def _warn_of_other_headers(sheet: Sheet, start: int) -> None:
             return warn(f"line {row.line} is left out as a title, and line {rows[start].line} is the header. {remedy}")
     first, *others = rows[start + 1 : start + 50]
     columns = zip(*(row.cells for row in others), strict=False)
-    is_text = not _has_data(first) and len(first.cells) == width and not any(map(is_missing, first.cells[1:]))
+    is_text = (
+        not _has_data(first)
+        and len(first.cells) == width
+        and not any(is_missing(x) or x == "-" for x in first.cells[1:])
+    )
     if is_text and any(any(map(is_number, x)) and all(is_number(y) or is_missing(y) for y in x) for x in columns):
         warn(
             f"line {first.line} has text above numbers. It is read as a record, and line {rows[start].line} as the "

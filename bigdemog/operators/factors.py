@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -117,9 +117,6 @@ class Move:
         self.entries, self.spread = entries, entries / prod(self.column_shape)
         self._layouts: dict[Shape, layouts.Layout] = {}
         self._products: dict[tuple[Shape, bool], Callable[[Array], Array]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_layouts": {}, "_products": {}}
 
     @classmethod
     def along(cls, axis: int, matrix: Array | Sparse) -> Move:

@@ -46,6 +46,8 @@ class Operator:
         before, after = (self.result_shape, self.shape) if transposed else (self.shape, self.result_shape)
         if not self.terms:
             return np.zeros(prod(after))
+        if x.size >= memory.WATCHED_FROM:
+            memory.require_room(x.size)
         x = x.reshape(before)
         total = self.terms[0].apply(x, transposed)
         total = np.array(total, float, order="C", copy=True if np.may_share_memory(total, x) else None)

@@ -91,6 +91,8 @@ def race(entrants: Iterable[Entrant[T]], *later: tuple[float, Callable[[], Itera
             failures.append((TooLargeError if isinstance(failure, MemoryError) else ConvergenceError)(_reason(failure)))
     if failures and all(isinstance(failure, TooLargeError) for failure in failures):
         raise failures[0]
+    if failures and isinstance(failures[-1], TooLargeError):
+        raise TooLargeError(" ".join(dict.fromkeys(map(str, failures))))
     raise ConvergenceError(" ".join(dict.fromkeys(map(str, failures))) or "no method suits this operator.")
 
 

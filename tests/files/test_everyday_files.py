@@ -299,3 +299,41 @@ def test_large_results_are_written_in_parts_or_refused_before_the_work(tmp_path,
         == 1
     )
     assert "2 GB" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "top",
+    [",to_s,to_a|from_s,0.1,0.5|from_a", "from (rows),s,a|s,0.1,0.5|a", "rows: from; columns: to|,s,a|s,0.1,0.5|a"],
+)
+def test_rows_that_are_said_to_be_origins(file, top):
+    found = bd.read_matrix(file(top + ",1.5,0.8"))
+    assert list(found) == ["s", "a"] and found.to_numpy().tolist() == [[0.1, 1.5], [0.5, 0.8]]
+
+
+def test_parts_with_numbered_stages_or_a_clonal_column(file, tmp_path):
+    with pd.ExcelWriter(tmp_path / "parts.xlsx") as book:
+        pd.DataFrame([[0.1, 0], [0.5, 0.8]], [1, 2], [1, 2]).to_excel(book, sheet_name="U")
+        pd.DataFrame([[0, 0], [1.5, 0]], [2, 1], [2, 1]).to_excel(book, sheet_name="F")
+    assert bd.read_models(tmp_path / "parts.xlsx")[""].A.toarray().tolist() == [[0.1, 1.5], [0.5, 0.8]]
+    (model,) = bd.read_models(file("from,to,U,F,Clonal|s,a,0.5,0,0|a,a,0.8,0,0.2|a,s,0,1.5,0")).values()
+    assert_allclose(bd.growth(model).rate, 1.5)
+
+
+def test_what_is_missing_or_could_be_either_is_named(file, tmp_path):
+    with refused("line 3 has no site"):
+        bd.read_matrices(file("site,from,to,value|N,s,a,0.5|,a,a,0.8|,a,s,1.5|S,s,a,0.4|,s,s,0.1"))
+    with refused("3 columns for the 4 entries"):
+        bd.read_matrices(file("year,a12,a21,a22|2001,1.5,0.5,0.8"))
+    np.save(tmp_path / "cube.npy", np.dstack([A, A, A]))
+    with told("taken to come first"):
+        bd.read_matrices(tmp_path / "cube.npy")
+    with told("px and lx disagree"):
+        bd.read_life_table(file("age,lx,px,mx|0,1,0.9,0|1,0.5,0.9,1|2,0.4,0,2"), convention="same_age")
+    with told("years lived"):
+        bd.read_life_table(file("age,Lx,mx|0,900,0|1,600,1|2,200,2"), convention="same_age")
+
+
+@pytest.mark.parametrize(("rows", "expected"), [("5-9,0.1", 0.2), ("5-14,0.1", 0.3), ("5-9,0.1|10-19,0.2", 0.5)])
+def test_the_last_class_of_births_has_its_stated_width(file, rows, expected):
+    files = file("age,lx|0,1|1,0.9|5,0.8|10,0.4|15,0.2"), file("age,ASFR|" + rows, "births.csv")
+    assert_allclose(bd.renewal(bd.read_life_table(*files, convention="same_age")).net_reproductive_rate, expected)

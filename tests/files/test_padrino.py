@@ -246,7 +246,7 @@ def test_parameter_sets(read):
         ({"ParameterValues": [*VALUES.items(), ("b", 9)]}, "b has two values"),
         ({"Metadata": about(dd=True)}, "density dependence"),
         ({"Metadata": about("folding")}, "unknown evict_type"),
-        ({"EnvironmentalVariables": [("rain", "Cauchy(0, 1)")]}, "rain"),
+        ({"EnvironmentalVariables": [("rain", "Cauchy(0, 1)")]}, r"Cauchy\(0, 1\)"),
         ({"IntegrationRules": [("size", CELLS, "trapezoid")]}, "trapezoid"),
         ({"IpmKernels": KERNELS[:1]}, "kernel F, which IpmKernels.txt lacks"),
         ({"IpmKernels": KERNELS * 2}, "stands twice"),

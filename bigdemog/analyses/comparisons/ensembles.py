@@ -202,6 +202,8 @@ def sweep(
     _require_function(outcome)
     if not isinstance(values, Mapping) or not values:
         raise InputError(f'values is {brief(values)}. Give a dict such as {{"s0": [0.5, 1.0]}}.')
+    longest = max((len(each) for each in values.values() if isinstance(each, range)), default=0)
+    memory.require(float(_BYTES_FOR_A_SET * longest), f"a sweep of {longest:,} points", "Use fewer values.")
     changed_parameters(model.parameters, values)
     grids = {name: finite_array(each, f"the values of {name}").ravel() for name, each in values.items()}
     count = prod(map(len, grids.values()))

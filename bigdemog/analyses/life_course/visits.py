@@ -23,6 +23,7 @@ from bigdemog.errors import InputError
 from bigdemog.model.built.projection import StateOperator
 from bigdemog.model.model import Model, core_of
 from bigdemog.model.states.sets import names_in, state_mask
+from bigdemog.portable import made_by
 
 
 class FundamentalMatrix(StateOperator):
@@ -50,9 +51,8 @@ class FundamentalMatrix(StateOperator):
             def formula(calculus: Calculus) -> Any:
                 return space.to_user(calculus.N(numbers))
 
-        return cast(
-            Jacobian, differentiate(self._calculus, formula, "N", axes=lambda shape: {} if x is None else space.axes)
-        )
+        found = differentiate(self._calculus, formula, "N", axes=lambda shape: {} if x is None else space.axes)
+        return made_by(cast(Jacobian, found), type(self).sensitivity, self, x)
 
     def variances(self) -> Array:
         """The dense matrix of the variances of those visits, (2 diag(N) − I) N − N∘N, if it fits in memory."""

@@ -210,6 +210,8 @@ class Core:
         what, remedy = f"a model of {space.size:,} states", "Use fewer cells or classes."
         needed = 8 * _WORKING_VECTORS * float(min(space.size, 10**300))
         memory.require(needed, what, remedy)
+        if space.size >= memory.WATCHED_FROM:
+            memory.count_from_now(space)
         if 16.0 * space.size * max(space.shape) * len(kernels) < memory.available() / 10:
             return
         per_axis = _SAMPLE ** (1 / len(space.shape))

@@ -94,7 +94,7 @@ class Solver:
         """The method's cost once it is set up, given the work that a solve took."""
         cost = self.method.cost._replace(setup=0.0)
         each = solve_work(self.operator, cost._replace(iterations=1)) - cost.solve
-        return cost if self.exact else cost._replace(iterations=2 + int(spent / each))
+        return cost if self.exact or not each > 0 else cost._replace(iterations=2 + int(spent / each))
 
     def residual(self, b: Array, x: Array, shift: float, transposed: bool) -> Array:
         residual = self.operator.apply(x, transposed)
