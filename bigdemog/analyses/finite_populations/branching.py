@@ -155,7 +155,37 @@ class Branching(Result):
 
 @checked("population", omits_regulation=True)
 def branching(model: Model) -> Branching:
-    """The exact chance of extinction, and the exact mean and variance of size over time."""
+    """The exact chance of extinction, and the exact mean and variance of size over time.
+
+    The population is a branching process: given the environment, individuals survive and breed independently, by the
+    model's offspring laws. Extinction means that no individual is left. Unlike `diffusion`, this holds for the smallest
+    populations.
+
+    In a random environment, lineages share their luck and extinction has no exact formula, so only the moments are
+    given. With random drivers, only the mean is.
+
+    Parameters
+    ----------
+    model
+        A `Model` without `Fluctuations`.
+
+    Returns
+    -------
+    Branching
+        `extinction_by_state` is the chance that the lineage of one individual in each state ever dies out, and
+        `extinction_by_state_at(t)` the chance by time t. `extinction_probability(n0, t)` is that for a population with
+        the counts n0, by time t or, without t, ever. `mean(n0, steps)` and `variance(n0, steps)` follow total size from
+        time 0, and `covariance(n0, steps)` is that of the last counts. Counts have no environment axis: the keyword
+        `environment` names the first one, which is otherwise drawn from the stationary mix.
+
+    Examples
+    --------
+    >>> result = bd.branching(bd.example("right_whale"))
+    >>> round(float(result.extinction_probability({"mature": 5})), 3)
+    0.017
+    >>> result.mean({"mature": 5}, 2).values.round(2).tolist()
+    [5.0, 5.65, 5.83]
+    """
     core = core_of(model)
     require_probabilities(core)
     within_year(core, [*core.survival, *core.reproduction])

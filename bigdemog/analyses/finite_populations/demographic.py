@@ -163,7 +163,37 @@ def demographic_variance_of(calculus: Calculus) -> DemographicVariance:
 
 @checked("population")
 def demographic_variance(model: Model) -> DemographicVariance:
-    """The demographic variance σ_d², by state and by source. It follows each kernel's offspring law."""
+    """The demographic variance σ_d², by state and by source.
+
+    It measures the chance in individual fates, which adds σ_d² / N to the variance of one step's growth in a population
+    of total reproductive value N. Let q be the variance, for each state, of the reproductive value that one individual
+    leaves to the next step, in itself and its offspring. Then σ_d² = w′q, where w is the stable distribution and
+    v′w = 1.
+
+    It follows each kernel's offspring law. In a variable environment it is the mean of the variance within years.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+
+    Returns
+    -------
+    DemographicVariance
+        `total` is σ_d² on the natural scale. `on_log_scale` is σ_d² / λ², which `diffusion` uses. `from_survival`,
+        `from_reproduction` and `from_covariance` add up to `total`, and the last may be negative. `per_individual` is
+        q, `by_state` is each state's part of `total`, and `by_source` splits that by the three sources.
+
+    References
+    ----------
+    Engen, Lande, Sæther & Weimerskirch (2005); Vindenes, Engen & Sæther (2011); Caswell & Vindenes (2018).
+
+    Examples
+    --------
+    >>> result = bd.demographic_variance(bd.example("right_whale"))
+    >>> round(result.total, 3), round(result.from_survival, 3), round(result.from_reproduction, 3)
+    (0.061, 0.037, 0.024)
+    """
     return settled(demographic_variance_of(checked_years(core_of(model))), "total")
 
 

@@ -259,12 +259,43 @@ def diffusion(
 ) -> Diffusion:
     """The diffusion approximation, from a model or from three numbers.
 
+    It gives the risk of extinction of a population of total reproductive value N = v′n. With both variances on the log
+    scale and s = r − σ_e²/2, ln N has drift s − σ_d²/(2N) and variance σ_e² + σ_d²/N. It assumes that each step's
+    change is small, and warns if growth is fast, the noise is large or the population is tiny. `branching` gives the
+    exact risk in a constant environment.
+
     Parameters
     ----------
+    model
+        A `Model`, from which the three numbers are computed. Give it or the numbers, and not both.
     log_growth
         r = ln λ.
     demographic_on_log_scale, environmental_on_log_scale
-        On the log scale, that is divided by λ². One that is left out is 0.
+        σ_d² and σ_e² on the log scale, that is divided by λ². One that is left out is 0.
+
+    Returns
+    -------
+    Diffusion
+        It holds the three numbers under their names above. `log_stochastic_growth` is s, and `critical_size` is
+        σ_d² / (2s), below which ln N tends to fall; it is infinite if s ≤ 0. `extinction_probability(n0, t)` is the
+        chance that N falls to a `threshold`, by default 1, by time t or, without t, ever. Here n0 is a total
+        reproductive value or, with a model, counts by state. `extinction_quantile(n0, q)` is the time by which a share
+        q is extinct, `extinction_density(n0, t)` is the density of that time, and `paths(n0, steps)` draws sample
+        paths.
+
+    References
+    ----------
+    Engen, Lande, Sæther & Weimerskirch (2005).
+
+    Examples
+    --------
+    >>> result = bd.diffusion(log_growth=0.02, demographic_on_log_scale=0.5, environmental_on_log_scale=0.01)
+    >>> round(result.log_stochastic_growth, 3), round(result.critical_size, 1)
+    (0.015, 16.7)
+    >>> round(float(result.extinction_probability(50)), 3)
+    0.133
+    >>> round(float(result.extinction_probability(50, t=100)), 3)
+    0.069
     """
     given = dict(zip(_NUMBERS, (log_growth, demographic_on_log_scale, environmental_on_log_scale), strict=True))
     if model is not None and all(value is None for value in given.values()):

@@ -129,7 +129,36 @@ def _unlike_years(calculus: Calculus, variance: float) -> str:
 
 @checked("population")
 def environmental_variance(model: Model) -> EnvironmentalVariance:
-    """The environmental variance σ_e², from `Environment` axes, drivers and `Fluctuations`; 0 without any."""
+    """The environmental variance σ_e², from `Environment` axes, drivers and `Fluctuations`; 0 without any.
+
+    It is the variance, from year to year, of the growth of a large population's total reproductive value. For
+    independent years Z, σ_e² = Var(v′A(Z) w), where w and v belong to the mean matrix. For a Markov chain of
+    environments it is the mean of (v_e′A_e w / v_d′w − λ)² over last year d and this year e, where v_d is the
+    reproductive value after a year d. That form is this package's extension of the published one, and is 0 for a
+    periodic chain.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+
+    Returns
+    -------
+    EnvironmentalVariance
+        `total` is σ_e² on the natural scale. `on_log_scale` is σ_e² / λ², which `diffusion` and `stochastic_growth`
+        use.
+
+    References
+    ----------
+    Engen, Lande, Sæther & Weimerskirch (2005); Vindenes, Engen & Sæther (2011).
+
+    Examples
+    --------
+    >>> model = bd.example("engen_four_ages")
+    >>> result = bd.environmental_variance(model)
+    >>> round(result.total, 4), round(result.on_log_scale, 4)
+    (0.0101, 0.0106)
+    """
     return settled(EnvironmentalVariance(checked_years(core_of(model))), "total")
 
 

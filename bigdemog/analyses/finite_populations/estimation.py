@@ -158,18 +158,23 @@ def estimate(
 ) -> Estimate | StageEstimate:
     """Estimate a matrix model from records of individuals, by age or by stage.
 
-    Records by age give a Leslie model, the variance components of each class, and σ_d². Records that have a stage and
-    a fate, and no age, give the share of each stage that meets each fate.
+    Records by age give a Leslie model, the variance components of each class, and σ_d². The rates are plain means. For
+    each class, sums of squares and products within years are pooled over T years and C records, and divided by C − T,
+    so that differences among years do not inflate them.
+
+    Records that have a stage and a fate, and no age, give the share of each stage that meets each fate. Naming `stage`
+    chooses this form even if there is an age.
 
     Parameters
     ----------
     records
         A pandas DataFrame, or a dict of columns, with one row for each female in each year.
     year, age, offspring, survived
-        The names of the columns. Offspring are the daughters that enter the youngest class next year.
+        The names of the columns. Ages are whole numbers, and survival is 0 or 1. Offspring are the daughters that enter
+        the youngest class next year.
     unknown_sex, female_share
-        A column of further offspring, each a daughter with this chance. The estimates are the exact
-        average over all ways of assigning their sex.
+        A column of further offspring, each a daughter with this chance. The estimates are the exact average over all
+        ways of assigning their sex.
     last_class
         Older individuals are counted in this class.
     open_ended
@@ -179,9 +184,36 @@ def estimate(
         `offspring` is then a column of recruits into the first stage, or a dict from the stage entered to its column.
         By default, a column that is named for a stage holds the offspring that enter it.
     stages
-        Their order. The default is that of a categorical column, or else that of their first appearance.
+        Their order. The default is that of a categorical column, or else numerical order for whole numbers, or else
+        that of their first appearance.
     by_year
-        Give a model with one matrix for each year, in place of one from all years together.
+        For records by stage, give a model with one matrix for each year, in place of one from all years together.
+
+    Returns
+    -------
+    Estimate or StageEstimate
+        `model` is the estimated `Model`, and `rate` its λ; with `by_year`, that of the mean matrix. `by_class` is a
+        DataFrame of each class's records, survival and fecundity, and `intervals()` gives bootstrap percentile
+        intervals. From records by age, `demographic_variance` is σ_d² on the natural scale, and `by_class` also has the
+        variances and the covariance. From records by stage, the model has Poisson births.
+
+    References
+    ----------
+    Engen, Lande, Sæther & Weimerskirch (2005).
+
+    Examples
+    --------
+    >>> records = {
+    ...     "year": [2020] * 8,
+    ...     "age": [1, 1, 1, 1, 2, 2, 2, 2],
+    ...     "survived": [1, 0, 1, 0, 1, 1, 1, 0],
+    ...     "offspring": [0, 0, 0, 0, 1, 0, 2, 1],
+    ... }
+    >>> result = bd.estimate(records)
+    >>> result.by_class["survival"].tolist()
+    [0.5, 0.75]
+    >>> round(result.rate, 3), round(result.demographic_variance, 3)
+    (1.175, 0.653)
     """
     from pandas import DataFrame
 

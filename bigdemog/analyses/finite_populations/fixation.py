@@ -70,17 +70,45 @@ def fixation(
 ) -> Fixation:
     """The chance that one new copy of an allele is fixed, by the state of its carrier.
 
+    For an advantage a, a carrier of reproductive value v and M gene copies in all, the diffusion approximation gives
+    (1 − exp(−2a v / σ²)) / (1 − exp(−2a M / σ²)), where σ² is the genetic variance. A neutral allele has the chance
+    v / M.
+
     Parameters
     ----------
+    model
+        A `Model`.
     advantage
-        What one copy adds to the growth rate in a step. It should be small, and may be negative.
+        What one copy adds to the growth rate in a step. It should be small, and may be negative. Beyond ±0.1 there is a
+        warning.
     size
-        The number of individuals, as a total reproductive value.
+        The number of individuals, as a total reproductive value. The default is an infinite population.
+    diploid
+        Whether each individual has two copies of the gene, so that M is twice `size`. Otherwise M is `size`.
     genetic_variance
-        The demographic variance of allele counts, on the log scale. For haploids the default is the model's.
-        Diploids need one that includes Mendelian sampling.
+        The demographic variance of allele counts, on the log scale. For haploids the default is the model's. Diploids
+        need one that includes Mendelian sampling.
     start
-        The carrier of `probability`, as for `longevity`.
+        The carrier of `probability`, as for `longevity`: an array of the model's shape, or a dict from axis to a label
+        or a distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    Fixation
+        `probability` is the chance for a carrier drawn from `start`, and `by_state` the chance for a carrier in each
+        state.
+
+    References
+    ----------
+    Vindenes et al. (2010).
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> round(bd.fixation(whale, advantage=0.005, size=300).probability, 4)
+    0.1129
+    >>> round(bd.fixation(whale, advantage=0, size=300).probability, 4)
+    0.0023
     """
     core, advantage, individuals = core_of(model), number(advantage, "advantage"), real_array(size, "size")
     if individuals.ndim or not individuals > 0:

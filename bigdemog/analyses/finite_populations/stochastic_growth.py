@@ -164,7 +164,39 @@ class StochasticGrowth(Result):
 
 @checked("population", omits_regulation=True)
 def stochastic_growth(model: Model) -> StochasticGrowth:
-    """The stochastic growth rate: its small-noise approximation, by population size, and by simulation."""
+    """The stochastic growth rate: its small-noise approximation, by population size, and by simulation.
+
+    In a variable environment the mean population grows by λ, but a typical one grows more slowly. The log stochastic
+    growth rate is the long-run mean change in the log of size in a step. For small noise it is about
+    ln λ − σ_e² / (2λ²), where σ_e² is the `environmental_variance`. A warning says when that may be far off.
+
+    Parameters
+    ----------
+    model
+        A `Model`, whose years may vary by `Environment` axes, drivers or `Fluctuations`. With `Fluctuations` there is
+        only the approximation.
+
+    Returns
+    -------
+    StochasticGrowth
+        `mean_rate` is λ. `small_noise_log_rate` is the approximation, and `small_noise_rate` its exponential.
+        `small_noise_log_rate_at(size)` also takes off σ_d² / (2λ² size), for a population of that total reproductive
+        value. `simulated(steps)` does not assume small noise: it gives a Monte Carlo estimate with `log_rate`,
+        `standard_error` and `rate`, and with sensitivities and elasticities.
+
+    References
+    ----------
+    Tuljapurkar (1990); Engen, Lande, Sæther & Weimerskirch (2005); Ellner, Childs & Rees (2016), chapter 7.
+
+    Examples
+    --------
+    >>> model = bd.example("engen_four_ages")
+    >>> result = bd.stochastic_growth(model)
+    >>> round(result.mean_rate, 3), round(result.small_noise_rate, 3)
+    (0.977, 0.972)
+    >>> round(result.simulated(500, seed=1).rate, 2)
+    0.97
+    """
     result = StochasticGrowth(checked_years(core_of(model, split=False)), model)
     return result if result._calculus.core.drawn else settled(result, "small_noise_log_rate")
 

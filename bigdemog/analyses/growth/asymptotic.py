@@ -130,14 +130,38 @@ def warn_of_structure(calculus: Calculus) -> None:
 def growth(model: Model, *, method: str = "auto") -> Growth:
     """The growth rate λ, the stable distribution and the reproductive value.
 
-    With an `Environment` these belong to the joint chain, so λ is the growth of the mean population.
-    Rates may name totals if they depend only on their ratios, as a mating function does.
+    In the long run a population changes by the factor λ each step, where λ is the dominant eigenvalue of the projection
+    matrix A. The stable distribution w and the reproductive value v solve A w = λ w and v′A = λ v′. They are scaled so
+    that w sums to 1 and v′w = 1.
+
+    With an `Environment` these belong to the joint chain, so λ is the growth of the mean population. For that of a
+    typical population, see `stochastic_growth`. Rates may name totals if they depend only on their ratios, as a mating
+    function does.
 
     Parameters
     ----------
+    model
+        A `Model`.
     method
-        "auto" takes the method with the least work. "arpack" has ARPACK find the vectors, on a
-        transformed operator, wherever the dominant class has three states or more.
+        "auto" takes the method with the least work. "arpack" has ARPACK find the vectors, on a transformed operator,
+        wherever the dominant class has three states or more.
+
+    Returns
+    -------
+    Growth
+        `rate` is λ, and `stable` and `reproductive_value` are w and v by state. `bounds` is a bracket that is proved to
+        hold λ. `unique` is False if several classes of states share λ, so that the long run depends on the start.
+        `breeding_rate` is the growth of the fastest class that renews itself by births, and `method` says how λ was
+        found. `sensitivity("rate")` and `elasticity("rate")` give the derivatives of λ, and `hessian_product` its
+        second derivatives.
+
+    Examples
+    --------
+    >>> result = bd.growth(bd.example("right_whale"))
+    >>> round(result.rate, 4)
+    1.0239
+    >>> result.stable.values.round(3).tolist()
+    [0.055, 0.285, 0.434, 0.123, 0.102]
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)

@@ -96,10 +96,37 @@ class Renewal(Result):
 def renewal(model: Model, start: Any = None) -> Renewal:
     """The net reproductive rate R₀ and the generation times.
 
+    R₀ is the factor by which births grow from one generation to the next. It is the dominant eigenvalue of F N, where F
+    holds the births, U the survival and N = (I − U)⁻¹. Clonal offspring count. Generation time has three definitions,
+    which in general differ. All are in steps of the model.
+
     Parameters
     ----------
+    model
+        A `Model`.
     start
-        The cohort of `cohort_generation_time`, as for `longevity`.
+        Where the cohort of `cohort_generation_time` starts, as for `longevity`: an array of the model's shape, or a
+        dict from axis to a label or a distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    Renewal
+        `net_reproductive_rate` is R₀. `generation_time` is the time in which the population grows by R₀: ln R₀ / ln λ,
+        or its limit at λ = 1. `mean_parent_age` is the mean age of the parents of the stable population's newborns,
+        λ / (v′F w), with λ, w and v as in `growth`. `cohort_generation_time` is the mean age at which the cohort has
+        its offspring, with its first step counted as age 1.
+
+    References
+    ----------
+    Caswell (2009).
+
+    Examples
+    --------
+    >>> result = bd.renewal(bd.example("right_whale"))
+    >>> round(result.net_reproductive_rate, 3)
+    2.152
+    >>> round(result.generation_time, 1), round(result.mean_parent_age, 1), round(result.cohort_generation_time, 1)
+    (32.4, 25.8, 42.0)
     """
     core = core_of(model)
     require_probabilities(core)

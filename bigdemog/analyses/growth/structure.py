@@ -86,7 +86,32 @@ class Structure(Result):
 
 @checked("graph", takes_two_sexes=True)
 def structure(model: Model) -> Structure:
-    """The irreducible classes of a model, its period, and whether it is ergodic."""
+    """The irreducible classes of a model, its period, and whether it is ergodic.
+
+    The life cycle is read as a graph, in which one state leads to another by survival or by birth. An irreducible class
+    is a largest set of states that all lead to each other. Use this to find states that are cut off, or to see why a
+    population keeps cycling or depends on its start.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+
+    Returns
+    -------
+    Structure
+        `classes` numbers each state's class from 0, with −1 for a state that nothing leads back to, and `class_count`
+        counts them. `is_irreducible` says whether every state leads to every other. `period` is the greatest common
+        divisor of the lengths of the cycles in the class that sets λ. `is_primitive` means irreducible with period 1.
+        `is_ergodic` says whether every start grows at λ in the long run, with the same mean structure.
+
+    Examples
+    --------
+    >>> biennial = bd.Model.from_matrices([[0, 0], [0.5, 0]], [[0, 3], [0, 0]])
+    >>> result = bd.structure(biennial)
+    >>> result.is_irreducible, result.period, result.is_primitive
+    (True, 2, False)
+    """
     return Structure(Calculus(core_of(model, split=False)))
 
 
@@ -140,7 +165,34 @@ class Spectrum(Result):
 
 @checked("population", omits_regulation=True)
 def spectrum(model: Model, count: int = 3) -> Spectrum:
-    """The `count` eigenvalues of largest modulus, and the damping ratio."""
+    """The `count` eigenvalues of largest modulus, and the damping ratio.
+
+    The first eigenvalue of the projection matrix A is the growth rate λ. The others describe how departures from the
+    stable distribution fade, and complex or negative ones make them oscillate. The damping ratio is λ / |λ₂|, where λ₂
+    is the next eigenvalue in modulus.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    count
+        The number of eigenvalues. A model with fewer states gives one for each state.
+
+    Returns
+    -------
+    Spectrum
+        `eigenvalues` is an array of complex numbers, the largest in modulus first. `damping_ratio` is the factor by
+        which a disturbance of the structure shrinks each step in the long run. At 1 the population never settles, and
+        it is infinite if all the other eigenvalues are 0.
+
+    Examples
+    --------
+    >>> result = bd.spectrum(bd.example("right_whale"))
+    >>> np.abs(result.eigenvalues).round(3).tolist()
+    [1.024, 0.793, 0.508]
+    >>> round(result.damping_ratio, 3)
+    1.292
+    """
     return settled(Spectrum(Calculus(core_of(model, split=False)), whole_number(count, "count")), "damping_ratio")
 
 
@@ -178,7 +230,31 @@ class QuasiStationary(Result):
 def quasi_stationary(model: Model, start: Any = None) -> QuasiStationary:
     """The distribution that the living members of a cohort settle to, and their survival.
 
-    `start` is as for `longevity`, but the default is a cohort that has members in every state.
+    As a cohort ages, the shares of its survivors in each state approach the dominant right eigenvector of the survival
+    matrix U. Births play no part. Only the states that the cohort can reach are considered.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default here is a cohort that has members in every state.
+
+    Returns
+    -------
+    QuasiStationary
+        `distribution` holds the survivors' shares by state. `survival` is their chance of surviving each further step,
+        the dominant eigenvalue of U. If every life ends within a fixed number of steps, `survival` is 0 and there is no
+        distribution.
+
+    Examples
+    --------
+    >>> result = bd.quasi_stationary(bd.example("right_whale"))
+    >>> round(result.survival, 4)
+    0.9713
+    >>> result.distribution.values.round(3).tolist()
+    [0.0, 0.0, 0.641, 0.191, 0.168]
     """
     core = core_of(model)
     require_probabilities(core)

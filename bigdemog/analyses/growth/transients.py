@@ -148,7 +148,34 @@ def sizes_over_time(result: Transients) -> Array:
 def transients(model: Model, start: Any = None) -> Transients:
     """Reactivity, amplification, attenuation, inertia, momentum and Keyfitz's distance, with bounds over all starts.
 
-    `start` is the population's structure, given as for `longevity`. The default is the stable one.
+    A population that is not at its stable structure grows faster or slower than λ for a while. The indices follow total
+    size under A / λ, from a start n that sums to 1, so they compare it with a stable population of the same first size.
+    λ must be above 0, and not repeated.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    start
+        The population's structure, given as for `longevity`: an array of the model's shape, or a dict from axis to a
+        label or a distribution. The default is the stable one, which leaves the bounds and `momentum` of interest.
+
+    Returns
+    -------
+    Transients
+        `reactivity` is the relative size after one step, and `inertia` that in the long run, v′n. `amplification` and
+        `attenuation` are the largest and the smallest ever reached, at `amplification_time` and `attenuation_time`.
+        `momentum` is the factor by which size still changes if fecundity is at once divided by R₀, so that λ becomes 1.
+        `distance` is Keyfitz's Δ, half the sum of the absolute differences from the stable distribution.
+        `reactivity_bounds`, `size_bounds` and `inertia_bounds` give the least and the most over all starts.
+
+    Examples
+    --------
+    >>> result = bd.transients(bd.example("right_whale"), start={"stage": "mature"})
+    >>> round(result.reactivity, 3), round(result.inertia, 3)
+    (1.104, 1.157)
+    >>> [round(bound, 3) for bound in result.inertia_bounds]
+    [0.702, 1.157]
     """
     core = core_of(model, split=False)
     calculus, given = Calculus(core), None if start is None else Start(core.space, start)

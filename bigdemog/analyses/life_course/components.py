@@ -163,15 +163,40 @@ def variance_components(
 ) -> VarianceComponents:
     """Split the variance of an outcome into luck, within groups, and heterogeneity, between them.
 
+    Let π hold the groups' shares at the start, and m and u the mean and the variance of the outcome in each. The
+    variance within groups is π′u, and that between them is π′(m∘m) − (π′m)², where ∘ multiplies entry by entry. The two
+    add up to the variance of the cohort.
+
     Parameters
     ----------
+    model
+        A `Model`.
     outcome
         "longevity", "lifetime_reproduction", or a `Reward` or a list of them.
     by
-        The axis, or axes, whose value at the start defines the groups. Individuals may change group
-        later. The default is all axes.
+        The axis, or axes, whose value at the start defines the groups. Individuals may change group later. The default
+        is all axes.
     start
-        As for `longevity`.
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    VarianceComponents
+        `within` and `between` are the two parts, and `icc`, the intraclass correlation, is
+        between / (between + within). `mean` and `variance` are for the whole cohort, and `shares`, `mean_by_group` and
+        `variance_by_group` for each group. `luck` splits `within` by kind: the starting state, survival, growth,
+        environment and fecundity. `luck_by_age(ages)` splits that by age too.
+
+    References
+    ----------
+    van Daalen & Caswell (2020).
+
+    Examples
+    --------
+    >>> result = bd.variance_components(bd.example("fire_plant"), "longevity", by="fire")
+    >>> round(result.within, 2), round(result.between, 3), round(result.icc, 4)
+    (8.09, 0.013, 0.0017)
     """
     space = core_of(model).space
     names = tuple(space.axes) if by is None else axis_names(space, by, "by")

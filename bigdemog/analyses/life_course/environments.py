@@ -66,8 +66,38 @@ def compared_outcome(result: ByEnvironment) -> str:
 def by_environment(model: Model, outcome: Any, start: Any = None) -> ByEnvironment:
     """The mean and variance of an outcome for each starting environment: cohort results, and period ones beside them.
 
-    `outcome` is as for `variance_components`. Every environment gets the same start on the other
-    axes, which is the marginal of `start`, as for `longevity`.
+    A cohort result follows individuals through the environments as they come. A period result supposes that the
+    starting environment lasts for ever. The gap between the two shows how far one environment's rates mislead about a
+    whole life.
+
+    Parameters
+    ----------
+    model
+        A `Model` with at least one `Environment` axis.
+    outcome
+        "longevity", "lifetime_reproduction", or a `Reward` or a list of them.
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population. Every environment gets the same start on the
+        other axes, which is the marginal of `start`.
+
+    Returns
+    -------
+    ByEnvironment
+        `cohort_mean`, `cohort_variance`, `period_mean` and `period_variance` are labelled arrays with one value for
+        each starting environment.
+
+    References
+    ----------
+    Caswell (2009).
+
+    Examples
+    --------
+    >>> result = bd.by_environment(bd.example("fire_plant"), "longevity")
+    >>> result.cohort_mean.values.round(2).tolist()
+    [2.55, 2.4, 2.28, 2.19]
+    >>> result.period_mean.values.round(2).tolist()
+    [2.9, 2.38, 2.06, 1.85]
     """
     space = core_of(model).space
     if not space.environments:

@@ -163,14 +163,38 @@ class LifeTable(Result):
 def life_table(model: Model, start: Any = None, *, ages: int | None = None, until: float = 1e-12) -> LifeTable:
     """Survivorship, mortality, fertility and life expectancy by age, and the entropies of Keyfitz and Demetrius.
 
+    A cohort is followed step by step, so the model needs no age axis. Age 0 is the starting step. The rates at each age
+    are means over the states of those still alive.
+
     Parameters
     ----------
+    model
+        A `Model`.
     start
-        As for `longevity`.
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
     ages
         The number of rows. The table ends earlier if all have died.
     until
         Without `ages`, the last row is the first whose survivorship is no more than this.
+
+    Returns
+    -------
+    LifeTable
+        By age x, `survivorship` is the share alive, l(x); `death_probability` is the chance q(x) of dying before the
+        next age; `mortality` is the hazard −ln(1 − q(x)); `fertility` is the mean offspring of one alive, m(x); and
+        `life_expectancy` is e(x), the steps still to be begun, that one included. `to_dataframe()` gives these as a
+        table. `entropy` is Keyfitz's, −Σ l ln l / Σ l. `discrete_entropy` is Σ l q e / e(0), which is exactly 1 for
+        constant mortality. `demetrius_entropy` is −Σ p ln p, where p(x) = λ⁻ˣ⁻¹ l(x) m(x) sums to 1. The entropies
+        cover the whole life, whatever `ages` is.
+
+    Examples
+    --------
+    >>> table = bd.life_table(bd.example("right_whale"), ages=4)
+    >>> table.survivorship.values.round(3).tolist()
+    [1.0, 0.9, 0.873, 0.85]
+    >>> table.life_expectancy.values.round(1).tolist()
+    [32.4, 34.9, 35.0, 34.9]
     """
     if not 0 <= number(until, "until") < 1:
         raise InputError(f"until is {until}. Give a survivorship from 0 to below 1.")

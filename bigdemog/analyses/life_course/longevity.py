@@ -48,13 +48,39 @@ class Longevity(LifetimeTotal):
 def longevity(model: Model, start: Any = None) -> Longevity:
     """The length of life: its moments, for a cohort and by starting state, and its distribution.
 
+    Longevity is the number of steps begun alive, so an individual that dies in its first step has a longevity of 1. Its
+    mean, the life expectancy, is given for each starting state by the column sums of N = (I − U)⁻¹, where U holds
+    survival and the moves of survivors.
+
     Parameters
     ----------
+    model
+        A `Model`.
     start
-        Where the cohort starts: an array of the model's shape, or a dict from axis to a label or a
-        distribution. The default is the newborns of the stable population or, where there are
-        none, the first state in the stationary environment. An axis left out of a dict keeps the
-        default's marginal.
+        Where the cohort starts: an array of the model's shape, or a dict from axis to a label or a distribution. The
+        default is the newborns of the stable population or, where there are none, the first state in the stationary
+        environment. An axis left out of a dict keeps the default's marginal.
+
+    Returns
+    -------
+    Longevity
+        `mean`, `variance` and `skewness` are for the cohort, and include the differences among its starting states.
+        `by_state`, `variance_by_state` and `skewness_by_state` are the same from each starting state. `visits` holds
+        the mean number of steps spent in each state. `distribution(up_to)` gives the chance of each length of life from
+        1, and `death_by_cause(causes)` the chance of dying of each cause.
+
+    References
+    ----------
+    Caswell (2009).
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> result = bd.longevity(whale)
+    >>> round(result.mean, 1), round(result.variance, 1)
+    (32.4, 1171.4)
+    >>> round(bd.longevity(whale, start={"stage": "mature"}).mean, 1)
+    35.3
     """
     return over_lives(Longevity, model, OnePerStep(), start)
 

@@ -117,13 +117,68 @@ def _passage(model: Model, targets: Array, start: Any, goal: str, names: Sequenc
 
 @checked("survivors")
 def first_passage(model: Model, states: Any, start: Any = None) -> FirstPassage:
-    """The chance of ever reaching a set of states, and the age of first doing so. Arguments are as for `visits`."""
+    """The chance of ever reaching a set of states, and the age of first doing so.
+
+    Each individual is followed until it first arrives in the set, or dies. Age counts the starting step as 1, so one
+    that starts in the set arrives at age 1. Ages are those of the individuals that do arrive.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    states
+        A dict from axis to a label, a list of labels or a slice of values; or a condition such as "size > 5".
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    FirstPassage
+        `probability` is the chance that a member of the cohort arrives before it dies. `mean_age` and `age_variance`
+        describe the age on arrival among those who do. `state_on_arrival` holds the shares of the states first reached,
+        and can serve as a `start`. `probability_by_state` and `mean_age_by_state` are for each starting state; the age
+        is NaN, with a warning, where there is no arrival.
+
+    Examples
+    --------
+    >>> result = bd.first_passage(bd.example("right_whale"), {"stage": "mother"})
+    >>> round(result.probability, 3), round(result.mean_age, 1)
+    (0.72, 12.1)
+    """
     return _passage(model, state_mask(core_of(model).scope, states), start, "reach those states", names_in(states))
 
 
 @checked("survivors")
 def maturity(model: Model, start: Any = None) -> FirstPassage:
-    """The chance and age of first reaching a state with any fecundity. `start` is as for `longevity`."""
+    """The chance and age of first reaching a state with any fecundity.
+
+    This is `first_passage` to the states whose mean number of offspring is above 0, whether or not the individual then
+    breeds. Age counts the starting step as 1. On a mesh, a smooth fecundity may be above 0 everywhere, so that all are
+    mature at age 1. Use `first_passage` with a threshold there.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    FirstPassage
+        `probability` is the chance that a member of the cohort arrives before it dies. `mean_age` and `age_variance`
+        describe the age on arrival among those who do. `state_on_arrival` holds the shares of the states first reached,
+        and can serve as a `start`. `probability_by_state` and `mean_age_by_state` are for each starting state; the age
+        is NaN, with a warning, where there is no arrival.
+
+    Examples
+    --------
+    >>> result = bd.maturity(bd.example("right_whale"))
+    >>> round(result.probability, 3), round(result.mean_age, 2)
+    (0.72, 8.67)
+    """
     return _passage(model, core_of(model).F.column_sums > 0, start, "mature")
 
 

@@ -153,7 +153,36 @@ class LifetimeReproduction(LifetimeTotal):
 def lifetime_reproduction(model: Model, start: Any = None) -> LifetimeReproduction:
     """The number of offspring over a life: its moments, for a cohort and by starting state, and its distribution.
 
-    It follows each kernel's offspring law and tie to survival. `start` is as for `longevity`.
+    The offspring of each step begun alive are added up, and individuals that die without any count as 0. It follows
+    each kernel's offspring law and tie to survival. If all newborns start in one state, their mean is R₀.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    LifetimeReproduction
+        `mean`, `variance` and `skewness` are for the cohort, and include the differences among its starting states.
+        `by_state`, `variance_by_state` and `skewness_by_state` are the same from each starting state.
+        `probability_of_none` is the chance of leaving no offspring, and `distribution(up_to)` gives the chance of each
+        number from 0.
+
+    References
+    ----------
+    van Daalen & Caswell (2020).
+
+    Examples
+    --------
+    >>> result = bd.lifetime_reproduction(bd.example("right_whale"))
+    >>> round(result.mean, 2), round(result.variance, 2)
+    (2.15, 9.82)
+    >>> round(result.probability_of_none, 3)
+    0.442
     """
     return over_lives(LifetimeReproduction, model, OffspringPerStep(), start)
 

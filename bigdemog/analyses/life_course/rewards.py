@@ -35,19 +35,42 @@ _ORDINALS = ("first", "second", "third")
 class Reward(Immutable):
     """Something gained in a step, given by its raw moments E R, E R² and E R³.
 
+    A reward is any quantity that adds up over a life, such as mates, food eaten or years in good health. Give it to
+    `lifetime_reward`, `variance_components` or `by_environment`. The moments are raw, so the second is the variance
+    plus the square of the mean.
+
     Parameters
     ----------
     first, second, third
-        Each may vary with the state that the step begins in, as a rate does. With `first` alone the
-        reward is fixed. Without `third` there is no skewness.
+        The moments. Each may vary with the state that the step begins in, as a rate does. With `first` alone the reward
+        is fixed. Without `third` there is no skewness, unless the reward is fixed.
     on
-        When it is paid: on each "step" begun alive, on "survival" of the step, on "death", or on each
-        "transition" among living states, for which the moments are matrices like U.
+        When it is paid: on each "step" begun alive, on "survival" of the step, on "death", or on each "transition"
+        among living states, for which the moments are matrices like U.
     to
-        With "survival", pay only on arrival in this set of states.
+        With "survival", pay only on arrival in this set of states, given as for `visits`.
     causes
-        With "death", a dict from each cause to its share of the deaths, or its hazard. A moment may
-        then be a dict by cause, and causes that it leaves out pay nothing.
+        With "death", a dict from each cause to its share of the deaths, or its hazard. A moment may then be a dict by
+        cause, and causes that it leaves out pay nothing.
+
+    Returns
+    -------
+    Reward
+        A description that cannot be changed, and is tied to no model. `on` says when it is paid.
+
+    References
+    ----------
+    van Daalen & Caswell (2020).
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> calving = bd.Reward(1, on="survival", to={"stage": "mother"})
+    >>> round(bd.lifetime_reward(whale, calving).mean, 2)
+    4.8
+    >>> struck = bd.Reward({"ship": 1}, on="death", causes={"ship": 0.3, "other": 0.7})
+    >>> round(bd.lifetime_reward(whale, struck).mean, 2)
+    0.3
     """
 
     def __init__(
@@ -181,7 +204,36 @@ class LifetimeReward(LifetimeTotal):
 def lifetime_reward(model: Model, reward: Reward | Sequence[Reward], start: Any = None) -> LifetimeReward:
     """The moments of a reward added up over a life, for a cohort and by starting state.
 
-    Rewards in a list add up, and are independent once the transition is known. `start` is as for `longevity`.
+    An individual collects the reward as it moves through its states, until it dies. The total varies because lives
+    differ, and because the reward of a step may itself be random.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+    reward
+        A `Reward`, or a list of them. Rewards in a list add up, and are independent once the transition is known.
+    start
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    LifetimeReward
+        `mean`, `variance` and `skewness` are for the cohort, and include the differences among its starting states.
+        `by_state`, `variance_by_state` and `skewness_by_state` are the same from each starting state.
+        `death_by_cause(causes)` gives the chance of dying of each cause.
+
+    References
+    ----------
+    van Daalen & Caswell (2020).
+
+    Examples
+    --------
+    >>> sightings = bd.Reward([1, 0.5, 0.5, 2, 0.5])  # in a year, by stage
+    >>> result = bd.lifetime_reward(bd.example("right_whale"), sightings)
+    >>> round(result.mean, 1), round(result.variance, 1)
+    (23.9, 672.5)
     """
     return over_lives(LifetimeReward, model, Rewards(reward), start)
 

@@ -65,7 +65,34 @@ class FundamentalMatrix(StateOperator):
 
 @checked("survivors")
 def fundamental_matrix(model: Model) -> FundamentalMatrix:
-    """N = (I − U)⁻¹ as an operator that solves when it is applied. `.toarray()` forms it, if it fits."""
+    """N = (I − U)⁻¹ as an operator that solves when it is applied.
+
+    U holds survival and the moves of survivors. Entry (i, j) of N is the mean number of steps that an individual now in
+    state j will begin in state i, the present one included. So column j sums to the life expectancy from state j. If
+    some individuals never die, N is infinite and an `InputError` is raised; `visits` still applies.
+
+    Parameters
+    ----------
+    model
+        A `Model`.
+
+    Returns
+    -------
+    FundamentalMatrix
+        A SciPy `LinearOperator` over the flattened states: `N @ x` gives the visits from the numbers x. `toarray()`
+        forms the matrix, if it fits in memory. `variances()` gives the variances of the visits, (2 diag(N) − I)
+        N − N∘N, and `sensitivity(x)` the Jacobian of N x.
+
+    References
+    ----------
+    Caswell (2009).
+
+    Examples
+    --------
+    >>> N = bd.fundamental_matrix(bd.example("right_whale"))
+    >>> N.toarray()[:, 0].round(2).tolist()  # the years that a calf will spend in each stage
+    [1.0, 6.0, 16.55, 4.8, 4.08]
+    """
     calculus = Calculus(core_of(model))
     require_probabilities(calculus.core)
     if (immortal := calculus.absorbing_chain.immortal).any():
@@ -95,12 +122,34 @@ class Visits(LifetimeTotal):
 def visits(model: Model, states: Any, start: Any = None) -> Visits:
     """The number of steps begun in a set of states over a life: its moments, for a cohort and by starting state.
 
+    The starting step counts if it is in the set, and individuals that never get there count as 0. With all states in
+    the set, this is `longevity`.
+
     Parameters
     ----------
+    model
+        A `Model`.
     states
         A dict from axis to a label, a list of labels or a slice of values; or a condition such as "size > 5".
     start
-        As for `longevity`.
+        Where the cohort starts, as for `longevity`: an array of the model's shape, or a dict from axis to a label or a
+        distribution. The default is the newborns of the stable population.
+
+    Returns
+    -------
+    Visits
+        `mean`, `variance` and `skewness` are for the cohort, and include the differences among its starting states.
+        `by_state`, `variance_by_state` and `skewness_by_state` are the same from each starting state.
+
+    References
+    ----------
+    Caswell (2009).
+
+    Examples
+    --------
+    >>> result = bd.visits(bd.example("right_whale"), {"stage": "mother"})
+    >>> round(result.mean, 2), round(result.variance, 2)
+    (4.8, 36.16)
     """
     return over_lives(Visits, model, _OnePerVisit(state_mask(core_of(model).scope, states), names_in(states)), start)
 
