@@ -14,23 +14,86 @@ from typing import Any
 
 
 class BigdemogError(Exception):
-    """Base of every error. The message says where, what, and how to mend it."""
+    """The base of every error that bigdemog raises.
+
+    The message says where, what, and how to mend it. Catch this class to catch `InputError`, `ConvergenceError` and
+    `TooLargeError` together.
+
+    Examples
+    --------
+    >>> try:
+    ...     bd.Ages(0)
+    ... except bd.BigdemogError as error:
+    ...     print(error)
+    the number of ages is 0. Give a whole number of at least 1.
+    """
 
 
 class InputError(BigdemogError, ValueError):
-    """An argument, a rate or a file is not valid."""
+    """An argument, a rate or a file is not valid.
+
+    The message names the fault, and says what to give instead. It is both a `BigdemogError` and a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     bd.Mesh(5, 0, 100)
+    ... except bd.InputError as error:
+    ...     print(error)
+    the mesh runs from 5 to 0. Give the smaller bound first.
+    """
 
 
 class ConvergenceError(BigdemogError, ArithmeticError):
-    """A solver did not reach its accuracy, so there is no number to give."""
+    """A solver did not reach its accuracy, so there is no number to give.
+
+    The message says what failed. Another method, chosen by `Model.with_solver`, may succeed. It is both a
+    `BigdemogError` and an `ArithmeticError`.
+
+    Examples
+    --------
+    >>> model = bd.Model.from_matrices([[0.5]], [[0.6]])
+    >>> try:
+    ...     rate = bd.growth(model).rate
+    ... except bd.ConvergenceError:
+    ...     rate = np.nan
+    >>> round(float(rate), 3)
+    1.1
+    """
 
 
 class TooLargeError(MemoryError, BigdemogError):
-    """The request needs more memory than the machine has."""
+    """The request needs more memory than the machine has.
+
+    It is also raised for a `Density` with too many pairs of nodes to evaluate. Fewer cells or states are the usual
+    remedy. It is both a `BigdemogError` and a `MemoryError`.
+
+    Examples
+    --------
+    >>> model = bd.Model.from_matrices([[0.5]], [[0.5]])
+    >>> try:
+    ...     bd.project(model, [10], steps=10**15)
+    ... except bd.TooLargeError:
+    ...     print("too many steps to hold")
+    too many steps to hold
+    """
 
 
 class BigdemogWarning(UserWarning):
-    """A result is given, but something about it needs attention."""
+    """A result is given, but something about it needs attention.
+
+    A mesh may be too coarse for its density, for example, or a table may not cover an axis. It is a `UserWarning`, so
+    Python's `warnings` filters can hide it, or turn it into an error.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> short = bd.Interpolated({"size": [0, 1], "fit": [0.5, 0.8]})
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = bd.Model({"size": bd.Mesh(0, 4, 4)}, survival=bd.Kernel(short))
+    >>> caught[0].category is bd.BigdemogWarning
+    True
+    """
 
 
 #: Who takes the warnings of this thread or task, in place of the user. Python's own filters are global to the process.

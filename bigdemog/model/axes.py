@@ -68,7 +68,10 @@ def _is_real(value: Any) -> bool:
 
 
 class Ages(Axis):
-    """Age classes 0 … n − 1. Survivors advance by one, and offspring start at 0.
+    """An axis of age classes 0 … n − 1.
+
+    Survivors advance by one class in each step, and offspring start at 0, so kernels need no move along this axis. A
+    rate that names the axis sees the age, in steps.
 
     Parameters
     ----------
@@ -76,6 +79,12 @@ class Ages(Axis):
         The number of classes.
     open_ended
         If true, survivors of the last class stay in it. Otherwise they die.
+
+    Examples
+    --------
+    >>> model = bd.Model({"age": bd.Ages(3)}, survival=bd.Kernel(0.5), reproduction=bd.Kernel("age"))
+    >>> model.A.toarray().tolist()
+    [[0.0, 1.0, 2.0], [0.5, 0.0, 0.0], [0.0, 0.5, 0.0]]
     """
 
     def __init__(self, n: int, open_ended: bool = False) -> None:
@@ -145,7 +154,10 @@ def _checked_labels(labels: Any) -> Array:
 
 
 class Classes(Labelled):
-    """Discrete states of an individual: stages, groups, patches. They are kept and inherited by default.
+    """An axis of discrete states of an individual: stages, groups or patches.
+
+    By default a survivor keeps its class, and offspring inherit their parent's. To change that, give a `Kernel` a move
+    along the axis: a matrix with column = from, or one vector of shares for all origins.
 
     Parameters
     ----------
@@ -153,6 +165,16 @@ class Classes(Labelled):
         The number of classes, or their names.
     values
         The number that a rate sees for each class. The default is 0 … n − 1.
+
+    Examples
+    --------
+    >>> model = bd.Model(
+    ...     {"stage": bd.Classes(["young", "adult"])},
+    ...     survival=bd.Kernel([0.5, 0.9], stage=[[0.6, 0], [0.4, 1]]),
+    ...     reproduction=bd.Kernel([0, 1.2], stage=[1, 0]),
+    ... )
+    >>> model.A.toarray().round(2).tolist()
+    [[0.3, 1.2], [0.2, 0.9]]
     """
 
     def __init__(self, labels: int | Iterable[Any], values: Any = None) -> None:

@@ -34,13 +34,26 @@ def checked_tolerance(tolerance: Any) -> float:
 
 
 class Normal(Bell, Distribution):
-    """The new value is normal.
+    """A move along a mesh in which the new value is normal.
+
+    The density of the new value y is exp(−(y − mean)² / (2 sd²)) / (sd √(2π)). Give it to a `Kernel` under the name of
+    a `Mesh` axis, for growth or for the size of offspring.
 
     Parameters
     ----------
-    mean, sd
-        Each a number, an expression, a function of axes and parameters, or an array. If the mean is a statsmodels
-        regression with normal errors, the default sd is that of its residuals.
+    mean
+        The mean of the new value: a number, an expression, a function of axes and parameters, an array, or a fit.
+    sd
+        Its standard deviation, above 0, in any of the same forms. If the mean is a statsmodels regression with normal
+        errors, the default sd is that of its residuals. Otherwise it must be given.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.Normal("1 + 0.8 * size", 0.3))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    2.64
     """
 
     positive = ("sd",)
@@ -86,16 +99,27 @@ class Normal(Bell, Distribution):
 
 
 class Family(Distribution):
-    """Any continuous family of `scipy.stats`.
+    """A move along a mesh by any continuous family of `scipy.stats`.
+
+    The new value is `loc` + `scale` × a variable of the family's standard form. Each argument of the distribution may
+    vary with the state, as a rate does: it is a number, an expression, an array, or a function of axes and parameters.
 
     Parameters
     ----------
     family
         The family or its name, such as `scipy.stats.weibull_min`; or a frozen distribution.
     *shapes, **arguments
-        Its shape parameters, in order or by SciPy's names, and `loc` and `scale`.
+        Its shape parameters, in order or by SciPy's names, and `loc` and `scale`, which are 0 and 1 by default.
     tolerance
-        The band is cut where the two tails together hold this much mass.
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.Family("gumbel_r", loc="1 + size", scale=0.4))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    3.28
     """
 
     positive: tuple[str, ...] = ("scale",)
@@ -161,7 +185,29 @@ def family_name(distribution: Family) -> str:
 
 
 class LogNormal(Family):
-    """The log of the new value is normal, with mean `meanlog` and standard deviation `sdlog`."""
+    """A move along a mesh in which the log of the new value is normal.
+
+    The new value is positive, with median exp(meanlog) and mean exp(meanlog + sdlog² / 2). Each argument of the
+    distribution may vary with the state, as a rate does: it is a number, an expression, an array, or a function of axes
+    and parameters.
+
+    Parameters
+    ----------
+    meanlog
+        The mean of the natural log of the new value.
+    sdlog
+        The standard deviation of that log, above 0.
+    tolerance
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.LogNormal("log(1 + size)", 0.2))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    3.11
+    """
 
     positive = ("sdlog",)
 
@@ -192,7 +238,29 @@ class LogNormal(Family):
 
 
 class Gamma(Family):
-    """The new value is gamma, with mean `shape` × `scale`."""
+    """A move along a mesh in which the new value is gamma.
+
+    The new value is positive, with mean shape × scale and variance shape × scale². Each argument of the distribution
+    may vary with the state, as a rate does: it is a number, an expression, an array, or a function of axes and
+    parameters.
+
+    Parameters
+    ----------
+    shape
+        The shape, above 0. The coefficient of variation is 1 / √shape.
+    scale
+        The scale, above 0, in the units of the trait. It is the inverse of the gamma's rate.
+    tolerance
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.Gamma(25, "(1 + size) / 25"))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    3.05
+    """
 
     positive = ("shape", "scale")
 
@@ -204,7 +272,31 @@ class Gamma(Family):
 
 
 class StudentT(Family):
-    """The new value is `location` + `scale` × a Student t variable with `df` degrees of freedom."""
+    """A move along a mesh with the heavy tails of Student's t.
+
+    The new value is `location` + `scale` × a Student t variable with `df` degrees of freedom. Each argument of the
+    distribution may vary with the state, as a rate does: it is a number, an expression, an array, or a function of axes
+    and parameters.
+
+    Parameters
+    ----------
+    location
+        The median of the new value, which is also its mean if df > 1.
+    scale
+        The scale, above 0. If df > 2, the standard deviation is scale × √(df / (df − 2)).
+    df
+        The degrees of freedom, above 0. The fewer, the heavier the tails.
+    tolerance
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.StudentT("2 + size", 0.3, df=5))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    4.05
+    """
 
     positive = ("scale", "df")
 
@@ -245,7 +337,30 @@ class StudentT(Family):
 
 
 class SkewNormal(Family):
-    """The new value is skew-normal, in Azzalini's parameters. With `shape` 0 it is normal."""
+    """A move along a mesh in which the new value is skew-normal, in Azzalini's parameters.
+
+    The density of the new value y is 2 φ(z) Φ(shape × z) / scale, where z = (y − location) / scale, and φ and Φ are the
+    standard normal density and distribution function. The mean is location + scale × δ √(2 / π), where
+    δ = shape / √(1 + shape²). Each argument of the distribution may vary with the state, as a rate does: it is a
+    number, an expression, an array, or a function of axes and parameters.
+
+    Parameters
+    ----------
+    location, scale
+        The location, and the scale, which is above 0. They are the mean and the sd only if `shape` is 0.
+    shape
+        Above 0 the longer tail is to the right, and below 0 to the left. With `shape` 0 the new value is normal.
+    tolerance
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.SkewNormal("size", 1, shape=3))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    2.81
+    """
 
     def __init__(self, location: Any, scale: Any, shape: Any, *, tolerance: float = TOLERANCE) -> None:
         self._set_up("skewnorm", tolerance, location=location, scale=scale, shape=shape)
@@ -260,7 +375,29 @@ class SkewNormal(Family):
 
 
 class Beta(Family):
-    """The new value is beta with shapes `a` and `b`, stretched over [lower, upper]."""
+    """A move along a mesh in which the new value is beta, stretched over [lower, upper].
+
+    It suits a trait with hard limits, such as cover. The mean is lower + (upper − lower) × a / (a + b). Each argument
+    of the distribution may vary with the state, as a rate does: it is a number, an expression, an array, or a function
+    of axes and parameters.
+
+    Parameters
+    ----------
+    a, b
+        The two shapes, above 0.
+    lower, upper
+        The least and the largest new value.
+    tolerance
+        The move leaves out the far tails, where the two together hold this much mass. At least 0, and below 0.1.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.Beta("2 + size", 6, upper=10))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    4.03
+    """
 
     positive = ("a", "b")
 
@@ -273,7 +410,27 @@ class Beta(Family):
 
 
 class Mixture(Distribution):
-    """The new value comes from one of several distributions, with chances in proportion to `weights`."""
+    """A move along a mesh in which the new value comes from one of several distributions.
+
+    The chances are in proportion to the weights, so the density is Σ wᵢ fᵢ(y) / Σ wᵢ, where fᵢ is that of component i.
+
+    Parameters
+    ----------
+    components
+        A list of distributions with a density, such as `Normal`, `Gamma` or `Family`. To mix in `Deterministic`,
+        `Density` or a matrix, add up several kernels instead.
+    weights
+        A list of one weight for each, at least 0. They need not sum to 1, and may vary with the state, as a rate does.
+
+    Examples
+    --------
+    >>> grows, shrinks = bd.Normal("size + 1", 0.3), bd.Normal("0.5 * size", 0.2)
+    >>> growing = bd.Kernel(1, size=bd.Mixture([grows, shrinks], [0.8, 0.2]))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    2.65
+    """
 
     def __init__(self, components: Sequence[Distribution], weights: Sequence[Any]) -> None:
         lists = isinstance(components, list | tuple) and isinstance(weights, list | tuple | np.ndarray)
@@ -343,7 +500,24 @@ class Mixture(Distribution):
 
 
 class Deterministic(Distribution):
-    """The new value is exactly `value`. It is shared between the two nodes around it, which keeps its mean."""
+    """A move along a mesh in which the new value is exactly `value`.
+
+    It is shared between the two nodes around it, which keeps its mean. A value beyond the outermost node goes wholly to
+    that node, unless it is off a mesh whose eviction is "none", in which case it is lost.
+
+    Parameters
+    ----------
+    value
+        The new value: a number, an expression, an array, or a function of axes and parameters.
+
+    Examples
+    --------
+    >>> growing = bd.Kernel(1, size=bd.Deterministic("1 + 0.8 * size"))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    2.64
+    """
 
     def __init__(self, value: Any) -> None:
         super().__init__(value=value)

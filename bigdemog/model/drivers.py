@@ -61,7 +61,10 @@ class Perturbation:
 
 
 class Driver(Immutable):
-    """A number that is drawn afresh each year, such as the winter's temperature. Rates name it as they do a parameter.
+    """A number that is drawn afresh each year, such as the winter's temperature.
+
+    Name it in a model's `drivers`. Rates then name it as they do a parameter. There is one draw a year for the whole
+    population, independent of other years. The model's `correlations` tie the drivers of one year together.
 
     Parameters
     ----------
@@ -75,6 +78,17 @@ class Driver(Immutable):
         "log" or "logit": the draw is on that scale, and rates see its inverse.
     bound
         For "lognormal" and "gamma", the end of the range, in place of 0. Above the mean, it is an upper bound.
+
+    Examples
+    --------
+    >>> model = bd.Model(
+    ...     {"stage": bd.Classes(1)},
+    ...     survival=bd.Kernel(0.5),
+    ...     reproduction=bd.Kernel("seeds"),
+    ...     drivers={"seeds": bd.Driver(0.6, 0.2, distribution="gamma")},
+    ... )
+    >>> round(float(bd.environmental_variance(model).total), 3)
+    0.04
     """
 
     def __init__(

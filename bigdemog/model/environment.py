@@ -51,7 +51,10 @@ def _chain(given: Any) -> Sparse:
 
 
 class Environment(Labelled):
-    """States of the world that all individuals share. It moves by its own chain, after all else.
+    """An axis of states of the world that all individuals share, such as good and bad years.
+
+    It moves by its own Markov chain, after all else, so the rates of a step see the state at its start. Build one with
+    `Environment.independent`, `markov`, `periodic` or `sequence`, or directly from a matrix.
 
     Parameters
     ----------
@@ -62,6 +65,15 @@ class Environment(Labelled):
         The number that a rate sees for each state. The default is 0 … n − 1.
     labels
         Names for the states.
+
+    Examples
+    --------
+    >>> weather = bd.Environment.markov([[0.9, 0.3], [0.1, 0.7]], values=[0, 1], labels=["wet", "dry"])
+    >>> weather.stationary.round(2).tolist()
+    [0.75, 0.25]
+    >>> model = bd.Model({"drought": weather, "age": bd.Ages(5)}, survival=bd.Kernel("0.8 - 0.3 * drought"))
+    >>> model.shape
+    (2, 5)
     """
 
     def __init__(self, matrix: Any, values: Any = None, *, labels: Any = None) -> None:

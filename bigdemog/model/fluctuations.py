@@ -114,12 +114,27 @@ def state_index(space: Space, state: Any) -> int:
 class Fluctuations(Immutable):
     """Rates that vary about their values in the model, independently from year to year.
 
+    Give it as a model's `fluctuations` when only the covariances are known. They enter to first order: the
+    environmental variance is σ_e² = Σᵢ Σⱼ (∂λ/∂θᵢ) (∂λ/∂θⱼ) Cov(θᵢ, θⱼ), over the rates θ. For a whole distribution,
+    use a `Driver`.
+
     Parameters
     ----------
     rates
         A list of parameters, such as "s0" or "s[2]", or of matrix entries, such as ("U", to, from).
     covariance
         Their covariance matrix over years, or a list of their variances.
+
+    References
+    ----------
+    Engen, Lande, Sæther & Weimerskirch (2005).
+
+    Examples
+    --------
+    >>> years = bd.Fluctuations([("U", 0, 0), ("F", 0, 0)], [[0.01, 0.005], [0.005, 0.04]])
+    >>> model = bd.Model.from_matrices([[0.5]], [[0.6]], fluctuations=years)
+    >>> round(float(bd.environmental_variance(model).total), 3)
+    0.06
     """
 
     def __init__(self, rates: Sequence[Any], covariance: Any) -> None:

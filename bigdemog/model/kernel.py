@@ -51,6 +51,11 @@ class KernelDefinition:
 class Kernel(Immutable):
     """What an individual leaves in the next step: how many, and where they go.
 
+    The kernel from state x to state y is rate(x) × the chance that the moves lead from x to y. A model's survival
+    kernels add up to U, and its reproduction kernels to F. Along `Classes` or a `Mesh` without a move, the state is
+    kept or inherited. Use `then` for seasons, `between` for a `Parts` axis, and `with_offspring` or `after_survival`
+    for births.
+
     Parameters
     ----------
     rate
@@ -64,7 +69,11 @@ class Kernel(Immutable):
 
     Examples
     --------
-    >>> Kernel("logistic(1 + 0.4 * size)", size=Normal("0.6 + 0.92 * size", 0.1))
+    >>> surviving = bd.Kernel("logistic(1 + 0.2 * size)", size=bd.Normal("1 + 0.7 * size", 0.3))
+    >>> breeding = bd.Kernel("0.1 * size", size=bd.Normal(1.5, 0.3))
+    >>> model = bd.Model({"size": bd.Mesh(0, 7, 70)}, survival=surviving, reproduction=breeding)
+    >>> round(float(bd.growth(model).rate), 3)
+    1.059
     """
 
     def __init__(self, rate: Any, /, **moves: Any) -> None:

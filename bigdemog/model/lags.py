@@ -16,7 +16,10 @@ _NEWBORN = ("own", "parent")
 
 
 class Lag(Immutable):
-    """Last step's value of a `Mesh` or `Classes` axis. It has that axis's states, and needs no move.
+    """An axis that holds last step's value of a `Mesh` or `Classes` axis.
+
+    It has that axis's states, and needs no move. Rates can then depend on both the present and the previous value. An
+    axis may have only one lag, and a lag cannot have one.
 
     Parameters
     ----------

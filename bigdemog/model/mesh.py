@@ -23,7 +23,12 @@ _MOST_GAUSS_NODES = 30_000
 
 
 class Mesh(Axis):
-    """A continuous trait on [lower, upper]. It is kept and inherited by default.
+    """An axis for a continuous trait on [lower, upper], cut into cells.
+
+    The trait is kept and inherited by default. A `Kernel` changes it by a distribution such as `Normal`, which makes an
+    integral projection model. Rates see the node of each cell, which is its midpoint except under "gauss-legendre".
+    Results are counts or shares by cell, and `Model.density` turns them into densities. Check the bounds with
+    `eviction`, and the number of cells with `refine`. For uneven cells, use `Mesh.from_edges`.
 
     Parameters
     ----------
@@ -41,6 +46,14 @@ class Mesh(Axis):
         end cells, and "none" loses it.
     spacing
         "even", or "log" for cells whose widths grow in proportion to the trait.
+
+    Examples
+    --------
+    >>> mesh = bd.Mesh(0, 2, 4)
+    >>> mesh.values.tolist()
+    [0.25, 0.75, 1.25, 1.75]
+    >>> mesh.edges.tolist()
+    [0.0, 0.5, 1.0, 1.5, 2.0]
     """
 
     def __init__(

@@ -54,6 +54,13 @@ def _parameters(values: Mapping[str, Any], held: Iterable[str]) -> _Parameters:
 class Model(Displayed):
     """A structured population: axes, and kernels for survival and reproduction.
 
+    The expected counts by state follow n(t + 1) = A n(t), where A = U + F. The survival kernels add up to U, and the
+    reproduction kernels to F, each with column = from. Analyses such as `growth` take the model as their first
+    argument.
+
+    If you have matrices, use `from_matrices`, `from_projection`, `from_years`, `from_groups` or `from_leslie`. A model
+    does not change once built: `with_parameters` and the other `with_` methods return copies.
+
     Parameters
     ----------
     axes
@@ -81,6 +88,19 @@ class Model(Displayed):
         A title for summaries.
     time_step
         The length of a step in words, such as "5 years", which is shown beside every result.
+
+    Examples
+    --------
+    >>> model = bd.Model(
+    ...     {"age": bd.Ages(2, open_ended=True)},
+    ...     survival=bd.Kernel("s"),
+    ...     reproduction=bd.Kernel("b * age"),
+    ...     parameters={"s": 0.5, "b": 1.5},
+    ... )
+    >>> model.A.toarray().tolist()
+    [[0.0, 1.5], [0.5, 0.5]]
+    >>> round(float(bd.growth(model).rate), 3)
+    1.151
     """
 
     #: The warnings of the reader that made the model, which a report repeats.
@@ -193,6 +213,12 @@ class Model(Displayed):
         """A model with the one axis `stage`, from matrices of survival, fertility and clonal reproduction.
 
         Each is dense or scipy.sparse, with column = from. `stages` names the stages.
+
+        Examples
+        --------
+        >>> model = bd.Model.from_matrices([[0, 0], [0.5, 0.8]], [[0, 1], [0, 0]], stages=["young", "adult"])
+        >>> round(float(bd.growth(model).rate), 3)
+        1.212
         """
         return cls(**shortcuts.matrices(U, F, C, stages), offspring=offspring, **options)
 
@@ -203,6 +229,12 @@ class Model(Displayed):
         `fertility` is "first_row", or a matrix that is true, or 1, at those entries. Without it the split into
         survival and reproduction is not known, and only the analyses that need A alone apply.
         A list, a dict or a stack of matrices stands for years, with the options of `from_years`.
+
+        Examples
+        --------
+        >>> model = bd.Model.from_projection([[0, 1], [0.5, 0.8]], "first_row")
+        >>> model.F.toarray().tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
         """
         if not shortcuts.is_one_matrix(A) and shortcuts.is_one_matrix(next(iter(shortcuts.listed(A, "year")[0]), None)):
             law = [options.pop(name, None) for name in ("years", "weights", "chain")]
@@ -227,6 +259,13 @@ class Model(Displayed):
         Each of U, F and C is a list, a dict by year, or a stack with the years first. One matrix stands for the
         same in all years. Years are drawn independently and with equal chances, unless `weights` gives their
         relative chances, or `chain` a Markov matrix with column = from. `years` names them.
+
+        Examples
+        --------
+        >>> U = {2020: [[0, 0], [0.4, 0.7]], 2021: [[0, 0], [0.6, 0.9]]}
+        >>> model = bd.Model.from_years(U, [[0, 1], [0, 0]])
+        >>> round(float(bd.stochastic_growth(model).mean_rate), 3)
+        1.212
         """
         return cls(**shortcuts.years(U, F, C, stages, years, weights, chain), **options)
 
@@ -248,6 +287,13 @@ class Model(Displayed):
         `U[i]` and `F[i]` act on the stages within group i. `D[j]` then moves a survivor now in stage j
         among the groups, and `H[j]` allocates a newborn in stage j. One matrix stands for a list of
         equal ones. By default survivors keep their group and offspring inherit it.
+
+        Examples
+        --------
+        >>> frail, robust = [[0, 0], [0.4, 0.7]], [[0, 0], [0.6, 0.9]]
+        >>> model = bd.Model.from_groups([frail, robust], [[0, 1], [0, 0]], H=[[0.5, 0.5], [0.5, 0.5]])
+        >>> round(float(bd.growth(model).rate), 3)
+        1.243
         """
         return cls(**shortcuts.groups(U, F, D, H, stages, groups, options.get("parameters")), **options)
 
@@ -256,6 +302,12 @@ class Model(Displayed):
         """A model with the one axis `age`, from the subdiagonal and the first row of a Leslie matrix.
 
         The last class dies, whatever its survival, unless `open_ended` keeps its survivors in it.
+
+        Examples
+        --------
+        >>> model = bd.Model.from_leslie([0.5, 0.8, 0], [0, 1, 2])
+        >>> round(float(bd.growth(model).rate), 3)
+        1.106
         """
         return cls(**shortcuts.leslie(survival, fecundity, open_ended), **options)
 
@@ -290,7 +342,14 @@ class Model(Displayed):
         return self
 
     def with_parameters(self, /, **values: Any) -> Self:
-        """A copy with some parameters changed. Only the rates and moves that name them are built again."""
+        """A copy with some parameters changed. Only the rates and moves that name them are built again.
+
+        Examples
+        --------
+        >>> model = bd.Model({"age": bd.Ages(1, open_ended=True)}, survival=bd.Kernel("s"), parameters={"s": 0.5})
+        >>> round(float(bd.longevity(model.with_parameters(s=0.8), {"age": 0}).mean), 3)
+        5.0
+        """
         parameters, core = changed_parameters(self.parameters, values), self._core
         values = {k: _checked_parameters({k: x}, axes_of_parameter(self, k))[k] for k, x in values.items()}
         chains = (axis.formula.names for axis in core.space.environments.values() if axis.formula)

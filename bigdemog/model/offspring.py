@@ -14,9 +14,13 @@ BREEDING = ("independent", "survivors", "fatal")
 
 
 class Offspring(Immutable):
-    """The law of the number of offspring. Fecundity b, as in F, is always the mean over all individuals.
+    """The law of the number of offspring, and how breeding is tied to survival.
 
-    An individual breeds with some chance p, and a breeder's count then follows the law with mean b / p.
+    Fecundity b, as in F, is always the mean over all individuals. An individual breeds with some chance p, and a
+    breeder's count then follows the law with mean b / p. So the law leaves λ as it is, and changes variances and the
+    chance of extinction. Every number may vary with the state, as a rate does.
+
+    Give it as a model's `offspring`, or to one reproduction kernel by `Kernel.with_offspring`.
 
     Parameters
     ----------
@@ -37,7 +41,12 @@ class Offspring(Immutable):
     probability
         The chance of breeding; for "survivors", given survival. The default is 1, and "fatal" needs one.
 
-    Every number may vary with the state, as a rate does.
+    Examples
+    --------
+    >>> law = bd.Offspring("negative_binomial", dispersion=3)
+    >>> model = bd.Model.from_matrices([[0]], [[2]], offspring=law)  # an annual with two offspring on average
+    >>> round(float(bd.lifetime_reproduction(model).variance), 3)
+    6.0
     """
 
     def __init__(

@@ -17,7 +17,11 @@ from bigdemog.model.mesh import Mesh
 
 
 class Parts(Axis):
-    """One axis made of several, end to end. Each kernel says with `between` which part it leaves and which it enters.
+    """One axis made of several, end to end, such as a seed bank beside a mesh of heights.
+
+    Each kernel says with `between` which part it leaves and which it enters. Its rates see the values of the part that
+    it leaves. A state is named by its part if that has one state, and otherwise by a pair such as ("plant", 2.0).
+    Results have the coordinate `part`.
 
     Parameters
     ----------
@@ -26,7 +30,18 @@ class Parts(Axis):
 
     Examples
     --------
-    >>> Parts(seed=1, plant=Mesh(1, 624, 500))
+    >>> model = bd.Model(
+    ...     {"height": bd.Parts(seed=1, plant=bd.Mesh(0, 10, 100))},
+    ...     survival=[
+    ...         bd.Kernel(0.5).between("seed", "seed"),
+    ...         bd.Kernel(0.1, height=bd.Normal(4, 1)).between("seed", "plant"),
+    ...     ],
+    ...     reproduction=bd.Kernel("1.5 * height").between("plant", "seed"),
+    ... )
+    >>> model.size
+    101
+    >>> round(float(bd.growth(model).rate), 3)
+    1.064
     """
 
     def __init__(self, /, **parts: Mesh | Classes | int) -> None:

@@ -16,14 +16,24 @@ class _Limited(Immutable):
 
 
 class Ceiling(_Limited):
-    """At the end of each step, individuals beyond a capacity are removed at random.
+    """A rule that removes individuals beyond a capacity, at random, at the end of each step.
+
+    After survival and births, a count N in the chosen states becomes min(N, capacity). Give it as a model's
+    `regulation`. It acts in `simulate`, and in `project`, where those states all lose the same share.
 
     Parameters
     ----------
     capacity
-        A number, or an expression or function of parameters and drivers.
+        A number, or an expression or function of parameters and drivers. For whole individuals it is rounded down.
     states
-        The states that count and are removed, given as for `visits`. The default is all.
+        The states that count and are removed, given as for `visits`: a dict from axis to a label, a list of labels or a
+        slice of values; or a condition such as "size > 5". The default is all.
+
+    Examples
+    --------
+    >>> model = bd.Model.from_matrices([[0.5]], [[1.5]], regulation=bd.Ceiling(50))
+    >>> bd.project(model, [10], 4).sum("stage").values.round(1).tolist()
+    [10.0, 20.0, 40.0, 50.0, 50.0]
     """
 
     def __init__(self, capacity: Any, states: Any = None) -> None:
@@ -35,16 +45,27 @@ class Ceiling(_Limited):
 
 
 class Vacancies(_Limited):
-    """Survivors fill the free places in one class, such as territories. Nobody is put out.
+    """A rule by which survivors fill the free places in one class, such as territories.
+
+    The free places are the capacity less the survivors in that class. Nobody is put out, even if they exceed the
+    capacity. Candidates that find no place stay as they are, and the step's newborns do not compete. Give it as a
+    model's `regulation`. It acts in `simulate` and `project`.
 
     Parameters
     ----------
     axis, into
-        The axis, and the label of the class on it.
+        The name of the axis, and the label of the class on it.
     capacity
-        The number of places, as for `Ceiling`.
+        The number of places: as for `Ceiling`, a number, or an expression or function of parameters and drivers.
     candidates
         The labels of the classes that move in, in order of priority. Within each, the winners are drawn at random.
+
+    Examples
+    --------
+    >>> rule = bd.Vacancies("stage", into="owner", capacity=10, candidates=["floater"])
+    >>> model = bd.Model({"stage": bd.Classes(["floater", "owner"])}, survival=bd.Kernel(0.8), regulation=rule)
+    >>> bd.project(model, [20, 10], 1).sel(time=1).values.round(1).tolist()
+    [14.0, 10.0]
     """
 
     def __init__(self, axis: str, into: Any, capacity: Any, candidates: Sequence[Any]) -> None:

@@ -16,7 +16,11 @@ _AMONG = ("larger", "smaller")
 
 
 class Total(Immutable):
-    """A weighted sum over individuals, which rates can name. Each individual sees the value for its own state.
+    """A weighted sum over individuals, which rates can name.
+
+    The sum is Σ weight(x) n(x) over the states x, where n holds the counts at the start of the step. Name it in a
+    model's `totals` to make rates depend on density. With `by`, `among` or `spread` it differs between states, and each
+    individual sees the value for its own state.
 
     Parameters
     ----------
@@ -33,7 +37,13 @@ class Total(Immutable):
 
     Examples
     --------
-    >>> crowding = bd.Total(by="patch")
+    >>> model = bd.Model(
+    ...     {"patch": bd.Classes(2)},
+    ...     survival=bd.Kernel("1 / (1 + crowding / 100)"),
+    ...     totals={"crowding": bd.Total(by="patch")},
+    ... )
+    >>> bd.project(model, [25, 100], 1).sel(time=1).values.round(1).tolist()
+    [20.0, 50.0]
     >>> shade = bd.Total("size ** 2", by="size", among="larger")
     >>> neighbours = bd.Total(spread={"x": bd.Normal("x", 2)})
     """

@@ -31,10 +31,29 @@ _COLUMNS_CHECKED, _FINE_POINTS, _MISPLACED = 48, 24, 0.03
 
 
 class Density(Differenced):
-    """A move by your own density: an expression or function in which `size_next` is the new value of `size`.
+    """A move along one or several meshes by a density of your own.
 
-    If it names the new values of several meshes, it is their joint density, and sees all their old values.
-    It is evaluated at every pair of nodes. Of each column, the smallest entries are dropped up to a share `tolerance`.
+    The density is an expression or function in which `size_next` is the new value of the axis `size`. If it names the
+    new values of several meshes, it is their joint density, and sees all their old values. It is evaluated at every
+    pair of nodes, so it costs more than a named distribution. Each column is rescaled to sum to 1 unless the mesh's
+    eviction is "none". The eviction "clamp" is refused.
+
+    Parameters
+    ----------
+    density
+        An expression, or a function whose argument names pick new values, axes and parameters. It must work entry by
+        entry on arrays, and be finite and at least 0.
+    tolerance
+        Of each column, the smallest entries are dropped up to this share.
+
+    Examples
+    --------
+    >>> bell = "exp(-2 * (size_next - size - 1) ** 2) * 0.7979"
+    >>> growing = bd.Kernel(1, size=bd.Density(bell))
+    >>> model = bd.Model({"size": bd.Mesh(0, 10, 100)}, survival=growing)
+    >>> after = bd.project(model, {"size": 2.05}, 1).sel(time=1)  # one individual, a step later
+    >>> round(float((after * after["size"]).sum()), 2)  # its mean size
+    3.05
     """
 
     def __init__(self, density: str | Callable[..., Any], *, tolerance: float = 1e-14) -> None:

@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 
 
 class Fitted(Predictor):
-    """A fitted model as a rate or a mean. A fit can be given as it is; this class only adds options.
+    """A fitted model as a rate or a mean.
 
-    The coefficients of a statsmodels regression become one parameter, and carry their covariance. Anything else with a
-    `predict` method is called with a DataFrame, and brings no parameters.
+    A fit can be given as it is; this class only adds options. The coefficients of a statsmodels regression become one
+    parameter, and carry their covariance. Anything else with a `predict` method is called with a DataFrame, and brings
+    no parameters.
 
     Parameters
     ----------
@@ -42,11 +43,13 @@ class Fitted(Predictor):
 
     Examples
     --------
+    >>> import pandas as pd
     >>> import statsmodels.formula.api as smf
-    >>> fit = smf.logit("alive ~ size", {"size": [1, 2, 3, 4, 5, 6], "alive": [0, 1, 0, 1, 1, 1]}).fit(disp=False)
+    >>> census = pd.DataFrame({"size": [1, 2, 3, 4, 5, 6], "alive": [0, 1, 0, 1, 1, 1]})
+    >>> fit = smf.logit("alive ~ size", census).fit(disp=False)
     >>> model = bd.Model({"size": bd.Mesh(1, 6, 10)}, survival=bd.Kernel(bd.Fitted(fit, "s")))
-    >>> model.parameters["s"].round(2)
-    array([-2.77,  1.14])
+    >>> model.parameters["s"].round(2).tolist()
+    [-2.77, 1.14]
     """
 
     def __init__(self, fit: Any, name: str | None = None, *, variables: Any = None, offset: str | None = None) -> None:

@@ -22,7 +22,9 @@ _METHODS = ("cubic", "linear")
 class Interpolated(Predictor):
     """A rate or a mean from a table of its values on a grid, such as predictions that were exported from R.
 
-    Beyond the table it keeps the value at the edge, and a warning says if an axis, a parameter or a mean lies there.
+    Give it to a `Kernel` or a distribution, or call it with the columns of the grid as keywords. It interpolates on the
+    scale of the link, and then applies the link's inverse. Beyond the table it keeps the value at the edge, and a
+    warning says if an axis, a parameter or a mean lies there.
 
     Parameters
     ----------
@@ -41,7 +43,7 @@ class Interpolated(Predictor):
     --------
     >>> survival = bd.Interpolated({"size": [0, 1, 2, 4], "fit": [-1, 0.5, 1.2, 1.5]}, link="logit")
     >>> float(survival(size=1.5).round(3))
-    0.718
+    0.717
     """
 
     def __init__(
