@@ -170,9 +170,31 @@ class Database:
 
 
 def read_compadre(path: str | PathLike[str]) -> Database:
-    """COMPADRE or COMADRE, from an R file or a flat table: `metadata`, and `model(row)` on demand.
+    """The COMPADRE or COMADRE database of matrix models, from an R file or a flat table.
 
-    The first read of an R file is slow, and is cached.
+    Models are built on demand, so a faulty one does not stop the reading. The first read of an R file is slow, and is
+    cached. `scan` gives the main results of every model.
+
+    Parameters
+    ----------
+    path
+        An R file in either of the databases' layouts; or a table with a row for each model and any of the columns matA,
+        matU, matF and matC. A cell holds its matrix row by row, as in [0 2 0.5 0.5].
+
+    Returns
+    -------
+    Database
+        `metadata` is a pandas DataFrame with one row for each model, numbered from 0. `model(row)` builds a `Model`
+        from U, F and C or, with a warning, from A alone. `matrices(row)` gives the matrices as published, and `version`
+        is the release, if the file states it.
+
+    Examples
+    --------
+    >>> lines = ["SpeciesAccepted,matA,matU,matF", "Planta ficta,[0 2 0.5 0.5],[0 0 0.5 0.5],[0 2 0 0]"]
+    >>> _ = Path("flat.csv").write_text("\\n".join(lines))
+    >>> model = bd.read_compadre("flat.csv").model(0)
+    >>> model.name, round(bd.growth(model).rate, 4)
+    ('Planta ficta', 1.2808)
     """
     if (file := as_path(path)).suffix.lower() not in R_FILES:
         metadata, arrays = _from_table(file)

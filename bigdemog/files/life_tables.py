@@ -247,15 +247,21 @@ def read_life_table(
     header: int | None = None,
     **options: Any,
 ) -> Any:
-    """A Leslie model from a table of age, survival (`qx`, `px` or `lx`) and fertility. Options go to `Model`.
+    """A Leslie model from a table of age, survival (`qx`, `px` or `lx`) and fertility.
+
+    `qx` is the probability of dying in a class, `px` that of surviving it, and `lx` the number or share alive at its
+    start. The age classes must be of equal width, but the classes 0 and 1 to 4 of a five-year table are joined. Files
+    of the Human Mortality and Fertility Databases are read as they come.
 
     Parameters
     ----------
+    path
+        The file with ages and survival, in any format that `read_table` takes.
     fertility
         A second file, if fertility is not in the first.
     convention
-        Needed wherever there is fertility m. The class of age x bears m(x) under "same_age", m(x + 1) under
-        "next_age", and p(x) m(x + 1) under "post_breeding".
+        Needed wherever there is fertility m. The class of age x bears m(x) under "same_age", m(x + 1) under "next_age",
+        and p(x) m(x + 1) under "post_breeding".
     year
         One year of the table, or "all" for a dict from year to model.
     female_share
@@ -268,11 +274,14 @@ def read_life_table(
         A dict from "age", "qx", "px", "lx", "fertility", "asfr", "year" or "country" to your name for that column.
     header
         The line of the column names in the first file, as for `read_table`.
+    **options
+        These go to `Model`.
 
     Returns
     -------
     Model
-        Its step is the width of the age classes, which its `time_step` states if that is not 1.
+        Its step is the width of the age classes, which its `time_step` states if that is not 1. With year="all", the
+        result is a dict of such models.
 
     Examples
     --------

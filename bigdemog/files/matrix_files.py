@@ -219,8 +219,13 @@ def read_matrices(
 ) -> dict[str, Any]:
     """Every square matrix in a file, with column = from.
 
+    In each matrix that is returned, the entry in row i and column j is what one individual in stage j gives to stage i.
+    A table may hold blocks of numbers, one row for each entry, or one row for each matrix.
+
     Parameters
     ----------
+    path
+        Delimited text, or an Excel, Matrix Market, NumPy, MATLAB or R file. Its ending tells which.
     header
         The line of the column names, counting from 1. By default it is found below any titles.
     rows
@@ -252,7 +257,25 @@ def read_matrix(
     rows: str | None = None,
     by: Any = None,
 ) -> Any:
-    """The only matrix in a file, or the one with this name. The options are those of `read_matrices`.
+    """The only matrix in a file, or the one with this name.
+
+    The file is read as by `read_matrices`, so the matrix is square, and its columns are the stages of origin.
+
+    Parameters
+    ----------
+    path
+        Delimited text, or an Excel, Matrix Market, NumPy, MATLAB or R file.
+    name
+        One of the names that `read_matrices` gives, in any letter case. It is needed if the file holds several.
+    header, rows, by
+        The line of the column names, whether rows are "to" or "from", and the columns that name the matrices, as for
+        `read_matrices`.
+
+    Returns
+    -------
+    pandas.DataFrame or array
+        A DataFrame if the stages have names, and otherwise a NumPy or SciPy sparse array. `Model.from_projection` and
+        `Model.from_matrices` take any of these.
 
     Examples
     --------

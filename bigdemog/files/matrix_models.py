@@ -59,9 +59,24 @@ def read_models(
 ) -> dict[str, Model]:
     """The matrix models in a file, by name, with the U, F and C of each put together.
 
-    The parts may be sheets, variables, lists or the values of a column, with names such as U, matU, or "north U". A
-    matrix that has no such partner is taken as A. `header`, `rows` and `by` are as for `read_matrices`, and other
-    options go to `Model`.
+    U is survival and transitions, F is sexual reproduction, and C is clonal reproduction. The parts may be sheets,
+    variables, lists or the values of a column, with names such as U, matU, or "north U". A matrix that has no such
+    partner is taken as A. An A that stands beside its parts must be their sum.
+
+    Parameters
+    ----------
+    path
+        Any file that `read_matrices` takes.
+    header, rows, by
+        The line of the column names, whether rows are "to" or "from", and the columns that name the matrices, as for
+        `read_matrices`.
+    **options
+        These go to `Model`.
+
+    Returns
+    -------
+    dict
+        A `Model` for each name. The key of a model that has no name in the file is "".
 
     Examples
     --------

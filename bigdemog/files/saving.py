@@ -74,8 +74,29 @@ def _write_model(model: Any, path: Path) -> None:
 def save(thing: Any, path: str | PathLike[str]) -> None:
     """Write a file, whole or not at all, in the format that its ending names.
 
-    A model goes to .toml, or its matrices to .npz or .mat. A matrix, or a dict of them, goes to .mtx, .npz or .mat.
-    A result, a labelled array or a table goes to .json, .csv or .nc.
+    A model goes to .toml, or its matrices to .npz or .mat. A matrix, or a dict of them, goes to .mtx, .npz or .mat, but
+    .mtx holds only one. A result, a labelled array or a table goes to .json, .csv or .nc.
+
+    Parameters
+    ----------
+    thing
+        What to write. For .toml, a model's rates must be expressions or arrays, not Python functions. Its large arrays
+        go to .npz files beside it.
+    path
+        The file to write. One that exists is replaced.
+
+    Returns
+    -------
+    None
+        `load` reads a model back, and `read_matrices` reads matrices.
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> bd.save(bd.growth(whale), "growth.csv")
+    >>> bd.save(whale, "whale.npz")
+    >>> sorted(bd.read_matrices("whale.npz"))
+    ['F', 'U']
     """
     ending = (file := as_path(path)).suffix.lower()
     with located(file.name):

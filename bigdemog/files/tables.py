@@ -241,8 +241,12 @@ def numbers_in(table: DataFrame, name: str) -> Any:
 def read_table(path: str | PathLike[str], name: str | None = None, *, header: int | None = None) -> DataFrame:
     """A table with a header, from delimited text, Excel or an R file, as a pandas DataFrame.
 
+    In a text file, the separator and the decimal mark are found from the contents.
+
     Parameters
     ----------
+    path
+        The file to read.
     name
         One of several sheets or R objects.
     header
@@ -251,7 +255,7 @@ def read_table(path: str | PathLike[str], name: str | None = None, *, header: in
     Returns
     -------
     pandas.DataFrame
-        Its index is each row's line in the file; from R, it counts the rows from 0.
+        Its `index` is each row's line in the file; from R, it counts the rows from 0.
 
     Examples
     --------

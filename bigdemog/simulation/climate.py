@@ -96,17 +96,48 @@ def climate_sensitivity(
 ) -> ClimateSensitivity:
     """The sensitivity of the median time to extinction to the mean and the standard deviation of a driver.
 
+    The median time T responds to a driver c as dT = (∂T/∂E c) dE c + (∂T/∂sd c) d sd c, where E is the mean. Each term
+    splits over the vital rates x, on their link scales, as Σ (∂T/∂E x)(∂E x/∂E c), and likewise for standard
+    deviations. The slopes are central differences between simulations in which each replicate meets the same years.
+
     Parameters
     ----------
+    model
+        A model with drivers. It may be density dependent.
+    n0
+        The counts at the start, as for `simulate`.
     steps
         How long to simulate. Over half of the replicates must be extinct by then, in every variant.
+    driver
+        The name of a driver that varies among years. It may not be binary, since its mean would then set its sd.
     rates
-        The drivers that are vital rates, to split the effect over. The default is those that depend on
-        `driver`. Each costs four more simulations.
+        The drivers that are vital rates, to split the effect over. The default is those that depend on `driver` and
+        that no other driver names. Each costs four more simulations.
     change
         The step of the differences, as a share of the standard deviation of what is changed.
+    replicates
+        The number of populations in each simulation.
+    seed, threshold, workers, client
+        As for `simulate`.
 
-    The other arguments are as for `simulate`.
+    Returns
+    -------
+    ClimateSensitivity
+        `median` is T, in steps. `to_mean` and `to_sd` are its slopes per unit of the driver's mean and standard
+        deviation. Their standard errors are `median_error`, `to_mean_error` and `to_sd_error`. `by_rate` is a table
+        with each rate's slope, response and contribution, for the mean and for the sd. The contributions for the sd
+        need not add up to `to_sd`, since it also changes the correlations between rates.
+
+    References
+    ----------
+    van de Pol et al. (2010)
+
+    Examples
+    --------
+    >>> birds = bd.Model.from_matrices([["logistic(warmth)"]], [[0.3]], drivers={"warmth": bd.Driver(0, 0.5)})
+    >>> found = bd.climate_sensitivity(birds, [20], 40, "warmth", change=0.3, replicates=2000, seed=1)
+    >>> round(found.median, -1), found.to_mean > 0
+    (10.0, True)
     """
     drivers = dynamic_core(model).dynamics.drivers
     rates = _following(drivers, driver) if rates is None else list(rates)

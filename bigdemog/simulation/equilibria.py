@@ -204,8 +204,40 @@ def _warn_of(found: Feedback, another: float | None, hint: str) -> None:
 def equilibrium(model: Model, n0: Any = None) -> Equilibrium:
     """An equilibrium of a density-dependent model without noise, stable or not, with its stability and sensitivities.
 
-    Rates are their means over any environments, and each driver is at its mean. If there are several equilibria, `n0`
-    says where to search from. The default is one individual in each state.
+    At an equilibrium the counts n satisfy n = A(n) n. It is stable if every eigenvalue of the Jacobian of that step has
+    a modulus below 1. Rates are their means over any environments, and each driver is at its mean. A warning says when
+    the equilibrium is unstable, is extinction, or is one of several.
+
+    Parameters
+    ----------
+    model
+        A model whose rates name `population` or other totals, or that has rules of regulation. It may neither change
+        with time nor go round a cycle of environments.
+    n0
+        The counts to search from, which matter if there are several equilibria. The default is one individual in each
+        state.
+
+    Returns
+    -------
+    Equilibrium
+        `total` and `counts` are the individuals in all and by state, and `totals` holds each named total. All have a
+        `sensitivity` and an `elasticity`. `eigenvalue` is the Jacobian's eigenvalue of largest modulus, and `is_stable`
+        says whether small disturbances die away. `unique` is false if another start was found to lead elsewhere; true
+        is no proof. `model` is the linear model with the totals held fixed. Linear analyses, such as `longevity`, take
+        the equilibrium itself in place of a model.
+
+    References
+    ----------
+    Caswell (2008)
+
+    Examples
+    --------
+    >>> crowded = bd.Model.from_matrices([[0.5]], [["b / (1 + population / 100)"]], parameters={"b": 2})
+    >>> steady = bd.equilibrium(crowded)
+    >>> round(steady.total, 2), steady.is_stable
+    (300.0, True)
+    >>> round(float(steady.sensitivity("total").parameters["b"]), 2)
+    200.0
     """
     core = dynamic_core(model, split=False)
     if not (core.dynamics.totals or core.dynamics.rules):

@@ -81,18 +81,40 @@ def invasion(
     workers: Any = None,
     client: Any = None,
 ) -> Invasion:
-    """The growth of a rare type with other `parameters`, among residents that follow the model. Above 0, it invades.
+    """The growth of a rare type with other `parameters`, among residents that follow the model.
 
-    At a stable equilibrium the `log_rate` is ln λ of its own kernels. On a cycle or in random years it is simulated
-    along the residents' path. Without `parameters` the type is like the residents, and its sensitivity is the
-    selection gradient.
+    The rare type feels the residents' totals and adds nothing to them. It invades if its `log_rate` is above 0. At a
+    stable equilibrium that is ln λ of its own kernels. On a cycle or in random years it is simulated along the
+    residents' path. Without `parameters` the type is like the residents, and its sensitivity is the selection gradient.
 
     Parameters
     ----------
+    model
+        The residents: a model whose rates name totals and that has no rules of regulation, or its `equilibrium`.
+    parameters
+        A dict of the values in which the rare type differs.
     n0
         Where the residents start, as for `equilibrium`.
-    steps, replicates, seed, workers, client
-        As for `simulated` in `stochastic_growth`.
+    steps, replicates, seed
+        The length of each run, the number of runs, and their seed, as for `simulated` in `stochastic_growth`. They are
+        not used at a stable equilibrium in constant years.
+    workers, client
+        As for `simulate`.
+
+    Returns
+    -------
+    Invasion
+        `log_rate` is the rare type's mean growth of ln N in a step, and `rate` is exp(`log_rate`). `standard_error` is
+        that of `log_rate`, and is 0 if nothing was simulated. Sensitivities are for the rare type's own rates, with the
+        residents unchanged.
+
+    Examples
+    --------
+    >>> crowded = bd.Model.from_matrices([[0.5]], [["b / (1 + population / 100)"]], parameters={"b": 2})
+    >>> round(bd.invasion(crowded, {"b": 2.4}).rate, 4)
+    1.1
+    >>> round(float(bd.invasion(crowded).sensitivity("log_rate").parameters["b"]), 4)
+    0.25
     """
     if parameters is not None and not hasattr(parameters, "items"):
         raise InputError(f'parameters is {brief(parameters)}. Give a dict such as {{"f0": -26}}.')

@@ -26,10 +26,37 @@ if TYPE_CHECKING:
 
 @checked("population", is_linear=False)
 def project(model: Model, n0: Any, steps: int, *, environment: Any = None, replay: Any = None) -> DataArray:
-    """The counts by state at times 0 … `steps`, without noise of either kind. `n0` and `replay` are as for `simulate`.
+    """The counts by state at times 0 … `steps`, without demographic or environmental noise.
 
-    Rates are their means over random environments, and each driver is at its mean, unless it is replayed. A cycle or a
-    fixed sequence is followed from `environment`; by default, the result is the mean over the stationary mix of starts.
+    Each step is n(t + 1) = A n(t), where A may depend on the current totals and on time. Rates are their means over
+    random environments, and each driver is at its mean, unless it is replayed. A cycle or a fixed sequence of
+    environments is followed.
+
+    Parameters
+    ----------
+    model
+        Any model, with or without density dependence.
+    n0
+        Counts by state, without the environments' axes; or a dict from label to count, if one axis is left.
+    steps
+        The number of steps to project.
+    environment
+        Where a cycle or a fixed sequence starts. By default, the result is the mean over the stationary mix of starts.
+    replay
+        A dict or a table from drivers and environments to their values at each step, as for `simulate`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The counts, as real numbers, along `time` and each of the model's axes but the environments.
+
+    Examples
+    --------
+    >>> counts = bd.project(bd.example("right_whale"), {"mature": 100}, 10)
+    >>> counts.sel(time=1).values.round(1).tolist()
+    [13.0, 0.0, 71.0, 29.0, 0.0]
+    >>> round(float(counts.sel(time=10).sum()), 1)
+    145.7
     """
     core, steps = dynamic_core(model, split=False), whole_number(steps, "steps", least=0)
     space, years = core.space, years_of(core)

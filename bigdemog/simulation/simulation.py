@@ -284,10 +284,20 @@ def simulate(
 ) -> Simulation:
     """Simulate replicate populations of whole individuals.
 
+    In each step a replicate draws its environment and its drivers once. It then draws the survivors of each occupied
+    state, their destinations, and the offspring, under the model's offspring laws. Density dependence and rules of
+    regulation act on the individuals who are there.
+
     Parameters
     ----------
+    model
+        The model to simulate.
     n0
         Counts by state, without the environments' axes; or a dict from label to count, if one axis is left.
+    steps
+        The number of steps in each replicate.
+    replicates
+        The number of independent populations.
     seed
         The same seed gives the same result, however the work is spread. The default draws one.
     threshold
@@ -297,17 +307,37 @@ def simulate(
     demographic
         If false, counts follow their expectations, and are real numbers.
     environmental
-        If false, rates are their means over the stationary mix, and each driver is at its mean. A cycle or a
-        fixed sequence is still followed.
+        If false, rates are their means over the stationary mix, and each driver is at its mean. A cycle or a fixed
+        sequence is still followed.
     summary
         Keep no single replicates, so that memory does not grow with their number.
     keep
         An axis or a list of axes, or True for all. The result's `counts` then run along them.
     replay
-        A dict or a table from drivers and environments to their values at each step, such as a result's `drawn`.
-        What it leaves out is drawn as usual.
+        A dict or a table from drivers and environments to their values at each step, such as a result's `drawn`. What
+        it leaves out is drawn as usual.
     workers, client
         A number of local processes, or a `dask.distributed.Client`.
+
+    Returns
+    -------
+    Simulation
+        `totals` is the number of individuals by replicate and time, and `reproductive_value` is v′n, for a linear
+        model. `counts` runs along the kept axes, and `drawn` holds the years that each replicate met. `mean` and
+        `quantiles()` give the size by time, `extinction_curve()` the probability of extinction by each time, and
+        `extinction_quantile()` the time by which a share is extinct; each is an xarray Dataset with a `standard_error`.
+        `extinction_times()` gives each replicate's time, `compare_with_diffusion()` sets the results beside the
+        diffusion's, and `seed` repeats the run.
+
+    Examples
+    --------
+    >>> runs = bd.simulate(bd.example("right_whale"), {"mature": 100}, steps=10, replicates=500, seed=1)
+    >>> runs.totals.shape
+    (500, 11)
+    >>> round(float(runs.mean.total.sel(time=10)), -1)
+    150.0
+    >>> float(runs.extinction_curve().probability.sel(time=10))
+    0.0
     """
     dynamic_core(model)
     options = threshold, environment, demographic, environmental, summary, keep, replay

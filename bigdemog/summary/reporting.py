@@ -52,8 +52,15 @@ def report(
 ) -> None:
     """Write one web page with the main results, their meaning, figures, every warning, and the solver's accuracy.
 
+    The page stands alone, so it can be sent as one file. With density dependence, the results are those at the
+    equilibrium. An analysis that fails gives a warning, and does not stop the rest.
+
     Parameters
     ----------
+    model
+        A model, or its `equilibrium`.
+    path
+        The file to write. Its name must end in .html or .htm, and its folder must exist.
     start
         Where the cohort starts, as for `longevity`.
     by
@@ -67,6 +74,17 @@ def report(
         Rank the parameters for each main outcome.
     draws
         Draws of the parameters, as for `ensemble`, to add intervals for the main outcomes.
+
+    Returns
+    -------
+    None
+        The page is written to `path`.
+
+    Examples
+    --------
+    >>> bd.report(bd.example("right_whale"), "whale.html", only=["growth"])
+    >>> "North Atlantic right whale" in Path("whale.html").read_text(encoding="utf-8")
+    True
     """
     model, counts = (source_of(model)[0], model.counts) if isinstance(model, Equilibrium) else (model, None)
     dynamic_core(model, split=False)

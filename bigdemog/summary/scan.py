@@ -97,7 +97,31 @@ def _rows(batch: list[Matrices]) -> list[dict[str, Any]]:
 def scan(database: Database, *, workers: Any = None, client: Any = None) -> DataFrame:
     """A table with one row for each model of `read_compadre`: its metadata, main results, `flags` and `notes`.
 
-    `workers` is a number of local processes, and `client` a Dask client.
+    A faulty model gets flags, and never stops the rest. A result that cannot be computed is NaN. The growth rate is
+    that of A as published, and the other results come from U, F and C.
+
+    Parameters
+    ----------
+    database
+        The result of `read_compadre`.
+    workers, client
+        A number of local processes, or a Dask client.
+
+    Returns
+    -------
+    pandas.DataFrame
+        After the metadata come `stages`, `growth_rate` (λ), `net_reproductive_rate` (R₀), `generation_time`,
+        `longevity_mean`, `longevity_variance`, `lifetime_reproduction_mean` and `lifetime_reproduction_variance`.
+        `flags` names a model's faults and oddities, such as "no_split" or "reducible", joined by semicolons. `notes`
+        holds its errors and warnings. A column of the metadata with one of these names gets the ending "_given".
+
+    Examples
+    --------
+    >>> lines = ["SpeciesAccepted,matA,matU,matF", "Planta ficta,[0 2 0.5 0.5],[0 0 0.5 0.5],[0 2 0 0]"]
+    >>> _ = Path("flat.csv").write_text("\\n".join([*lines, "Planta dubia,[0 4 0.25 0],NA,NA"]))
+    >>> table = bd.scan(bd.read_compadre("flat.csv"))
+    >>> table.growth_rate.round(4).tolist(), table["flags"].tolist()
+    ([1.2808, 1.0], ['', 'no_split;periodic'])
     """
     from pandas import DataFrame
 

@@ -126,29 +126,36 @@ def ensemble(
 ) -> Dataset:
     """An outcome for each of many sets of parameters, such as posterior or bootstrap draws.
 
+    The model is given each set in turn, and the outcome is computed afresh. The spread of the results is the
+    uncertainty that the parameters carry into the outcome.
+
     Parameters
     ----------
+    model
+        A model with parameters.
     outcome
         A function of a model that gives a number, an array, a result, or a dict of those.
     draws
         A DataFrame with one row for each set, and columns such as "s0" or "s[2]"; a dict of arrays with the sets first;
         or an xarray Dataset with `chain` and `draw`. Parameters that it leaves out keep their values. A number asks for
-        so many normal draws of the coefficients of the model's fitted rates, by `seed`.
+        so many normal draws of the coefficients of the model's fitted rates.
+    seed
+        The seed of those normal draws.
     workers, client
         As for `simulate`. They do not change the result.
 
     Returns
     -------
     xarray.Dataset
-        A variable along `draw` for each outcome; a single one is named "outcome". A draw that fails has NaN, and its
-        reason in the coordinate `failure`.
+        A variable along `draw` for each outcome; a single one is named `outcome`. A result gives a variable for each of
+        its fields that is one number. A draw that fails has NaN, and its reason in the coordinate `failure`.
 
     Examples
     --------
     >>> whale = bd.example("right_whale")
     >>> found = bd.ensemble(whale, lambda m: bd.growth(m).rate, {"sigma4": [0.6, 0.85]})
-    >>> found.outcome.values.round(4)
-    array([0.9863, 1.0254])
+    >>> found.outcome.values.round(4).tolist()
+    [0.9895, 1.0239]
     """
     from xarray import Dataset
 
@@ -196,7 +203,30 @@ def sweep(
 ) -> DataArray:
     """`outcome(model)`, a number, for every combination of some parameters' values.
 
-    `values` is a dict from parameter to a list of numbers. `workers` and `client` are as for `simulate`.
+    The other parameters keep their values. An error at any point of the grid stops the sweep.
+
+    Parameters
+    ----------
+    model
+        A model with parameters.
+    outcome
+        A function of a model that returns one number.
+    values
+        A dict from parameter to a list of numbers.
+    workers, client
+        As for `simulate`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The outcome, with one dimension for each parameter in `values`, labelled by that parameter's values.
+
+    Examples
+    --------
+    >>> grid = {"sigma4": [0.6, 0.85], "gamma3": [0.2, 0.29]}
+    >>> rates = bd.sweep(bd.example("right_whale"), lambda m: bd.growth(m).rate, grid)
+    >>> rates.sel(gamma3=0.29).values.round(4).tolist()
+    [0.9895, 1.0239]
     """
     dynamic_core(model := as_model(model), split=False)
     _require_function(outcome)

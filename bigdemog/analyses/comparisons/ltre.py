@@ -219,14 +219,37 @@ def ltre(
     *arguments: Any,
     by: str | None = None,
 ) -> Contributions:
-    """A fixed design: each difference from the reference, times the sensitivity of the outcome at the midpoint.
+    """A life table response experiment of fixed design: what accounts for the difference between two models.
+
+    The contribution of an input x is its difference from the reference, times the sensitivity of the outcome y at the
+    midpoint of the two models: (x_treatment − x_reference) ∂y/∂x. The contributions add up to about the difference in
+    y.
 
     Parameters
     ----------
+    treatment, reference
+        Two models over the same states.
     analysis, field, *arguments
-        The outcome is `analysis(model).field`, called with any further arguments.
+        The outcome is `analysis(model).field`, called with any further arguments. It must be one number, and is λ by
+        default.
     by
         "parameters" or "entries". The default is parameters if the models differ in nothing else.
+
+    Returns
+    -------
+    Contributions
+        `observed` is the treatment's outcome less the reference's, and `explained` is the sum of the contributions. By
+        parameter, `parameters` maps each one that differs to its contribution. By entry, `U` and `F` hold them as
+        sparse matrices, or `A` does if a model has only A. The fields that do not apply are empty, or None.
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> found = bd.ltre(whale.with_parameters(sigma4=0.6, fertility=0.15), whale)
+    >>> round(found.observed, 4), round(found.explained, 4)
+    (-0.0276, -0.0277)
+    >>> {name: round(float(part), 4) for name, part in found.parameters.items()}
+    {'sigma4': -0.0341, 'fertility': 0.0064}
     """
     before, after = (_value(analysis, model, field, arguments) for model in (reference, treatment))
     parts, by_parameter = _responses(
@@ -241,9 +264,36 @@ def ltre(
 def random_ltre(
     models: Sequence[Model], analysis: _Outcome = growth, field: str = "rate", *arguments: Any, by: str | None = None
 ) -> Contributions:
-    """A random design: the sample variance of the outcome over models, split as sᵢ Σⱼ Cov(xᵢ, xⱼ) sⱼ for each input.
+    """A life table response experiment of random design: what accounts for the variance of an outcome over models.
 
-    The sensitivities s are taken at the mean. Arguments are as for `ltre`.
+    The sample variance of the outcome is split as sᵢ Σⱼ Cov(xᵢ, xⱼ) sⱼ for each input xᵢ. The sensitivities s are taken
+    at the mean of the models. A contribution can be negative, where inputs covary so that their effects cancel.
+
+    Parameters
+    ----------
+    models
+        A list of at least two models over the same states, such as one for each site or year.
+    analysis, field, *arguments
+        The outcome is `analysis(model).field`, called with any further arguments. It must be one number, and is λ by
+        default.
+    by
+        "parameters" or "entries". The default is parameters if the models differ in nothing else.
+
+    Returns
+    -------
+    Contributions
+        `observed` is the sample variance of the outcome, and `explained` is the sum of the contributions. They are in
+        `parameters`; or by entry in the sparse matrices `U` and `F`, or `A`, as for `ltre`.
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> sites = [whale.with_parameters(sigma4=s, fertility=f) for s, f in [(0.6, 0.12), (0.7, 0.15), (0.85, 0.13)]]
+    >>> found = bd.random_ltre(sites)
+    >>> round(found.observed, 5), round(found.explained, 5)
+    (0.00037, 0.00036)
+    >>> {name: round(float(part) / found.explained, 2) for name, part in found.parameters.items()}
+    {'sigma4': 0.88, 'fertility': 0.12}
     """
     if not isinstance(models, list | tuple) or len(models) < 2:
         raise InputError("a random design needs a list of at least two models.")
@@ -263,15 +313,39 @@ def stochastic_ltre(
 ) -> Contributions:
     """The difference in the simulated ln λs, split by parameter or by the means and sds of the entries of A.
 
-    Each difference is multiplied by the mean of its sensitivities in the two models (after Davison et al. 2010). What
-    differences in the correlations of entries contribute is left unexplained. The models may have different years.
+    Here λs is the stochastic growth rate. By entry, each difference is multiplied by the mean of its sensitivities in
+    the two models (after Davison et al. 2010). What differences in the correlations of entries contribute is left
+    unexplained. The models may have different years. By parameter, the sensitivities are taken at the midpoint, as in
+    `ltre`.
 
     Parameters
     ----------
+    treatment, reference
+        Two models over the same states of individuals, each with an `Environment` or drivers.
     steps, replicates, seed
-        As for `simulated` in `stochastic_growth`.
+        The length of each run, the number of runs, and their seed, as for `simulated` in `stochastic_growth`.
     by
         "parameters" or "entries". The default is parameters if the models differ in nothing else.
+
+    Returns
+    -------
+    Contributions
+        `observed` is the treatment's ln λs less the reference's, and `explained` is the sum of the contributions. By
+        parameter, they are in `parameters`. By entry, `means` holds those of each entry's mean over years, and `sds`
+        those of its standard deviation.
+
+    References
+    ----------
+    Davison et al. (2010)
+
+    Examples
+    --------
+    >>> U = [[0, 0], [0.5, 0.7]]
+    >>> calm = bd.Model.from_years(U, {"poor": [[0, 0.7], [0, 0]], "good": [[0, 0.9], [0, 0]]})
+    >>> rich = bd.Model.from_years(U, {"poor": [[0, 0.4], [0, 0]], "good": [[0, 2.0], [0, 0]]})
+    >>> found = bd.stochastic_ltre(rich, calm, steps=500)
+    >>> round(found.observed, 1), round(float(found.means.sum()), 1), float(found.sds.sum()) < 0
+    (0.1, 0.1, True)
     """
     if by not in (None, *_KINDS):
         raise unknown("kind of input", by, _KINDS)

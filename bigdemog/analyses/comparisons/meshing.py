@@ -62,7 +62,34 @@ class Eviction(Result):
 
 @checked("graph")
 def eviction(model: Model) -> Eviction:
-    """The mass that falls beyond the meshes, by state and at the stable distribution, whether corrected or not."""
+    """The mass that falls beyond the meshes, by state and at the stable distribution, whether corrected or not.
+
+    A density of next size may reach past the ends of its mesh. This measures how many survivors and offspring it puts
+    there in one step, before the mesh's rule for eviction corrects that. If they are many, widen the mesh.
+
+    Parameters
+    ----------
+    model
+        A model with a `Mesh` axis.
+
+    Returns
+    -------
+    Eviction
+        `survivors` and `offspring` are the numbers beyond a mesh per individual of the stable population.
+        `survivors_by_state` and `offspring_by_state` are those per individual in each state, and `worst` is the most
+        survivors from any one state. They have no sensitivities.
+
+    Examples
+    --------
+    >>> plant = bd.Model(
+    ...     axes={"size": bd.Mesh(0, 6, 60)},
+    ...     survival=bd.Kernel(0.8, size=bd.Normal("1 + 0.75 * size", 0.3)),
+    ...     reproduction=bd.Kernel("0.1 * size", size=bd.Normal(1.5, 0.3)),
+    ... )
+    >>> lost = bd.eviction(plant)
+    >>> round(lost.worst, 3), lost.survivors < 1e-5
+    (0.029, True)
+    """
     return Eviction(Calculus(core_of(model)))
 
 
@@ -115,16 +142,41 @@ def refine(
     axes: str | Sequence[str] | None = None,
     most_states: int = 2_000_000,
 ) -> Refinement:
-    """Double the cells until a result is stable.
+    """Double the cells of the meshes until a result is stable.
+
+    The error is estimated from the last three results, and checked on meshes whose edges are shifted. A warning says
+    when the result depends on where the edges lie, as it does if a rate has a threshold.
 
     Parameters
     ----------
+    model
+        A model with a `Mesh` axis, or its `equilibrium`. Its own cells are the first that are tried.
     outcome
-        A function of the model that returns one number. The default is λ.
+        A function of the model that returns one number. The default is λ, or the total for an `equilibrium`.
     tolerance
         The error allowed, as a share of the result.
     axes
-        The meshes to refine; by default all.
+        The name of a mesh to refine, or a list of names; by default all.
+    most_states
+        The limit on the number of states. If the result has not settled within it, `ConvergenceError` is raised.
+
+    Returns
+    -------
+    Refinement
+        `value` is the result on the finest meshes, and `error` estimates how far that is from the result on infinitely
+        many cells. `model` is the model on those meshes, and `cells` their numbers of cells by name. `history` holds
+        the cells and the result at each step.
+
+    Examples
+    --------
+    >>> plant = bd.Model(
+    ...     axes={"size": bd.Mesh(0, 6, 30)},
+    ...     survival=bd.Kernel("logistic(0.4 * size)", size=bd.Normal("1 + 0.7 * size", 0.3)),
+    ...     reproduction=bd.Kernel("0.1 * size", size=bd.Normal(1.5, 0.3)),
+    ... )
+    >>> fine = bd.refine(plant)
+    >>> round(fine.value, 4), fine.cells
+    (0.9652, {'size': 120})
     """
     dynamic_core(model)
     known = meshes(model.axes)

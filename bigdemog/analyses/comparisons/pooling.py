@@ -230,11 +230,38 @@ class Homogeneous(Result):
 def homogeneous(model: Model, over: Any = None) -> Homogeneous:
     """Pool a model's states, and report what ignoring their differences does to σ_d² and σ_e².
 
+    States are pooled with the weights of the stable distribution w, which leaves λ unchanged. The pooled variances and
+    covariance include the spread of the states' means. The relative effect of heterogeneity on the demographic variance
+    is β = (σ_d² − σ_d*²) / σ_d*², where σ_d*² is that of the pooled model.
+
     Parameters
     ----------
+    model
+        A linear model. Any variation among years must be an `Environment` axis, not drivers or covariances.
     over
-        An axis or a list of axes to pool whole; or a dict from axis to a list of groups of labels.
-        The default pools all individuals.
+        An axis or a list of axes to pool whole; or a dict from axis to a list of groups of labels. States in no group
+        stay by themselves. The default pools all individuals.
+
+    Returns
+    -------
+    Homogeneous
+        `demographic_variance` is σ_d², `pooled_demographic_variance` is σ_d*², and `demographic_effect` is β.
+        `environmental_variance`, `pooled_environmental_variance` and `environmental_effect` are the same for σ_e².
+        Variances are on the natural scale. `degree` is the variance of survival plus fecundity within pools, under w.
+        `model` is the pooled model. `poisson_model` has Poisson births that are independent of survival, and
+        `poisson_demographic_variance` and `poisson_demographic_effect` refer to it.
+
+    References
+    ----------
+    Vindenes, Engen & Sæther (2008)
+
+    Examples
+    --------
+    >>> found = bd.homogeneous(bd.example("right_whale"))
+    >>> round(found.demographic_variance, 4), round(found.pooled_demographic_variance, 4)
+    (0.0614, 0.0884)
+    >>> round(found.demographic_effect, 3)
+    -0.305
     """
     core = core_of(model)
     require_probabilities(core)

@@ -19,7 +19,29 @@ def files() -> dict[str, Path]:
 
 
 def example(name: str) -> Model:
-    """A model from the gallery, such as "soay_sheep". An unknown name lists them all."""
+    """A model from the gallery that ships with the package.
+
+    Most are published models, and a few have illustrative numbers. Among them are "right_whale" (five stages),
+    "soay_sheep" (an IPM of age and size), "engen_four_ages" (random years), "tribolium" (density dependence) and
+    "plover" (two sexes).
+
+    Parameters
+    ----------
+    name
+        The model's name, such as "soay_sheep". An unknown name lists them all.
+
+    Returns
+    -------
+    Model
+        The model, ready for any analysis that suits it. Its `axes` are its states, and `with_parameters` gives a copy
+        with other values of its `parameters`.
+
+    Examples
+    --------
+    >>> whale = bd.example("right_whale")
+    >>> whale.name, round(bd.growth(whale).rate, 4)
+    ('North Atlantic right whale', 1.0239)
+    """
     from bigdemog.files.models.model_file import load
 
     if not isinstance(name, str) or name not in files():

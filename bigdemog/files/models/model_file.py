@@ -263,10 +263,27 @@ def load(
 ) -> Model:
     """Read a model file.
 
+    A model file is TOML. It starts with `format = 1`, and states the axes, the parameters, and the kernels of survival
+    and reproduction. `save` writes one, and the command `bigdemog gallery NAME` copies one to start from.
+
     Parameters
     ----------
+    path
+        The file, in UTF-8 or UTF-16.
     parameters, cells
-        Values that replace the file's: of parameters, and of the number of cells in each named mesh.
+        Dicts of values that replace the file's: of parameters, and of the number of cells in each named mesh.
+
+    Returns
+    -------
+    Model
+        The model that the file states, with its `name`, `axes` and `parameters`.
+
+    Examples
+    --------
+    >>> bd.save(bd.example("right_whale"), "whale.toml")
+    >>> whale = bd.load("whale.toml", parameters={"sigma4": 0.6})
+    >>> round(bd.growth(whale).rate, 4)
+    0.9895
     """
     return read_model(as_path(path), parameters or {}, cells or {})[0]
 

@@ -78,5 +78,42 @@ class Padrino:
 
 
 def read_padrino(folder: str | PathLike[str]) -> Padrino:
-    """PADRINO, from pdb.rda, a workbook, or a folder of its tables: `metadata`, `targets`, and `model(ipm_id)`."""
+    """The PADRINO database of integral projection models.
+
+    The tables are read at once, and each model is built on demand from its published formulas, on its published mesh.
+
+    Parameters
+    ----------
+    folder
+        The file pdb.rda, a workbook, or a folder of the tab-separated tables, such as Metadata.txt.
+
+    Returns
+    -------
+    Padrino
+        `metadata` is a pandas DataFrame indexed by ipm_id, and `model(ipm_id)` builds a `Model`. `levels(ipm_id)` lists
+        the keywords that `model` takes for each parameter set, such as a year. `kernels(ipm_id)` gives the published
+        formulas, and `targets` is a table of the published growth rates.
+
+    Examples
+    --------
+    >>> tables = {  # One made-up model. A semicolon stands for a tab, and a bar starts a row.
+    ...     "Metadata": "species_accepted;eviction_used;evict_type;has_time_lag;has_age;has_dd;is_periodic"
+    ...     "|Planta_ficta;FALSE;NA;FALSE;FALSE;FALSE;FALSE",
+    ...     "StateVectors": "expression;n_bins|n_size;50",
+    ...     "ContinuousDomains": "state_variable;lower;upper|size;0;8",
+    ...     "IntegrationRules": "state_variable;n_meshpoints;integration_rule|size;50;midpoint",
+    ...     "IpmKernels": "kernel_id;formula;model_family;domain_start;domain_end"
+    ...     "|P;P = s * g;CC;size;size|F;F = b * d;CC;size;size",
+    ...     "VitalRateExpr": "demographic_parameter;formula;model_type;kernel_id"
+    ...     "|Growth;g = Norm(2 + 0.5 * size_1, 0.4);Substituted;P"
+    ...     "|Fecundity;d = Norm(3, 0.4);Substituted;F",
+    ...     "ParameterValues": "parameter_name;parameter_value|s;0.7|b;0.4",
+    ...     "EnvironmentalVariables": "vr_expr_name;env_function",
+    ...     "ParSetIndices": "env_variable;vr_expr_name;range;kernel_id;drop_levels",
+    ... }
+    >>> for name, text in tables.items():
+    ...     _ = Path(f"{name}.txt").write_text(("ipm_id;" + text).replace("|", "\\nx1;").replace(";", "\\t"))
+    >>> round(bd.growth(bd.read_padrino(".").model("x1")).rate, 4)
+    1.1
+    """
     return Padrino(*read_tables(as_path(folder)))
