@@ -2,22 +2,36 @@ site_name: bigdemog
 site_dir: build/manual
 use_directory_urls: false
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+hooks: [scripts/mathematics.py]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
-  - Models:
+  - Start:
+      - index.md
+      - from-r.md
+  - Case studies:
+      - whale.md
+      - luck.md
+      - carlina.md
+      - crowding.md
+      - million.md
+      - oystercatcher.md
+  - How to:
       - models.md
       - ipms.md
       - census.md
-      - model-files.md
       - files.md
       - padrino.md
-  - Analyses:
       - growth.md
       - life-course.md
       - random-years.md
@@ -25,13 +39,15 @@ nav:
       - stochastic.md
       - sensitivity.md
       - simulation.md
-      - oystercatcher.md
       - figures.md
-  - Look-up:
-      - command.md
+      - recipes.md
+  - Reference:
       - reference.md
-      - from-r.md
+      - command.md
+      - model-files.md
+      - methods.md
       - validation.md
-      - performance.md
       - limits.md
+  - Internals:
+      - performance.md
       - architecture.md

@@ -59,7 +59,7 @@ class Portable:
 
 
 def _require_same(known: Mapping[str, Any], made: Any) -> None:
-    for name, value in known.items():
+    for name, value in {**known, **{name: x for name, (x, _) in known.get("_outcomes", {}).items()}}.items():
         if (
             isinstance(value, float)
             and not name.startswith("_")

@@ -6,8 +6,11 @@ import inspect
 import re
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+import griffe
 
 import bigdemog as bd
 from bigdemog.analyses.finite_populations.stochastic_growth import SimulatedGrowth
@@ -35,7 +38,8 @@ INTRODUCTION = """# API reference
 <!-- Written by scripts/reference.py from the docstrings. -->
 
 The names on this page, the command and the model-file format are public. A result's class is not imported or built by
-users; its fields stand under the function that returns it.
+users; its fields stand under the function that returns it. The examples follow `import bigdemog as bd`,
+`import numpy as np` and `from pathlib import Path`.
 """
 # The engine's own calls on axes and moves.
 _ENGINE = {name for kind in (Axis, MoveRule, Distribution) for name in vars(kind)} - {"values", "labels"}
@@ -57,21 +61,41 @@ def prose(text: str) -> str:
     )
 
 
+def sections(thing: Any) -> list[Any]:
+    return griffe.Docstring(inspect.getdoc(thing) or "").parse("numpy", warnings=False)
+
+
+def examples(thing: Any) -> Iterator[str]:
+    for section in sections(thing):
+        for kind, text in section.value if section.kind == "examples" else ():
+            yield f"```pycon\n{text}\n```\n" if kind == "examples" else prose(text) + "\n"
+
+
 def described(thing: Any) -> Iterator[str]:
-    """A NumPy-style docstring as paragraphs, and a list of its parameters."""
-    text, _, parameters = (inspect.getdoc(thing) or "").split("\nExamples\n")[0].partition("\nParameters\n----------\n")
-    yield from (prose(each) + "\n" for each in text.strip().split("\n\n"))
-    if parameters:
-        yield "".join(
-            f"- `{name}`: {prose(about)}\n" for name, about in re.findall(r"(\S.*)\n((?: .*\n?)+)", parameters)
-        )
+    """A NumPy-style docstring, but for its examples."""
+    for section in sections(thing):
+        if section.kind == "text":
+            yield from (prose(each) + "\n" for each in section.value.strip().split("\n\n"))
+        elif section.kind == "parameters":
+            yield "".join(
+                f"- {', '.join(f'`{each.name}`' for each in alike)}: {prose(about)}\n"
+                for about, alike in groupby(section.value, lambda each: each.description)
+            )
+        elif section.kind == "returns":
+            yield from (
+                f"**Returns** `{each.annotation or each.name}`. {prose(each.description)}\n" for each in section.value
+            )
+        elif section.kind == "admonition":
+            yield f"**{section.title}.** {prose(section.value.description)}\n"
+        elif section.kind != "examples":
+            raise ValueError(f"the reference cannot show the section {section.kind.value} of {thing.__name__}.")
 
 
 def members(kind: type, leave_out: set[str]) -> Iterator[str]:
     found = {
         name: each for base in kind.__mro__[::-1] if "bigdemog" in base.__module__ for name, each in vars(base).items()
     }
-    rows = []
+    rows, shown = [], list[str]()
     for name, member in found.items():
         if name.startswith("_") or name in leave_out:
             continue
@@ -79,10 +103,12 @@ def members(kind: type, leave_out: set[str]) -> Iterator[str]:
             rows.append(f"| `{name}` | {prose(member.__doc__)} |")
         elif isinstance(member, FieldMethod | classmethod) or (inspect.isfunction(member) and member.__doc__):
             function = member.formula if isinstance(member, FieldMethod) else getattr(kind, name)
-            summary = (inspect.getdoc(function) or "").split("\nParameters\n")[0]
+            summary = " ".join(each.value for each in sections(function) if each.kind == "text")
+            shown += examples(function)
             rows.append(f"| `{signature(name, function)}` | {prose(summary)} |")
     if rows:
         yield "\n".join(["| Member | Meaning |", "|---|---|", *rows, ""])
+    yield from shown
 
 
 def entry(name: str) -> Iterator[str]:
@@ -91,6 +117,7 @@ def entry(name: str) -> Iterator[str]:
     if not (inspect.isclass(thing) and issubclass(thing, Exception)):
         yield f"`{signature(name, thing)}`\n"
     yield from described(thing)
+    yield from examples(thing)
     kind = (
         thing
         if inspect.isclass(thing)

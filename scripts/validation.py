@@ -22,7 +22,7 @@ INTRODUCTION = """# Validation
 <!-- Written by scripts/validation.py. -->
 
 Each published value stands beside ours, which has two more digits. They agree to the last published digit unless a
-note says why not. The [oystercatcher](performance.md#simulation) and [PADRINO](padrino.md) have their own pages.
+note says why not. The [oystercatcher](oystercatcher.md) and [PADRINO](padrino.md) have their own pages.
 The tests also compare every analysis with dense textbook formulas, finite differences, simulation, and
 [R packages](from-r.md).
 """

@@ -1,16 +1,12 @@
 import re
-import runpy
-import shlex
-import shutil
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
+from numpy.testing import assert_allclose
 
 import bigdemog as bd
-from bigdemog.command.main import main
+from scripts import examples, validation
 from scripts import reference as api
-from scripts import validation
 from tests import reference
 
 ROOT = Path(__file__).parent.parent
@@ -21,30 +17,26 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
 
 
-def commands(page):
-    """The calls of bigdemog in a page's shell blocks. `.ci/run` runs the rest: installs, tests and benchmarks."""
-    calls = (shlex.split(each, comments=True) for block in blocks(page, "sh") for each in re.split("\n|&&", block))
-    return [each[1:] for each in calls if each[:1] == ["bigdemog"] and each[1] != "bench"]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") or commands(page)])
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "kernels", "kernels")
-    if page == "padrino.md":
-        shutil.copytree(reference.database("padrino"), "padrino")
-    Path("example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    runpy.run_path("example.py")
-    plt.close("all")
-    for command in commands(page):
-        assert main(command) == 0
-    assert "nan" not in capsys.readouterr().out.split()
+@pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.name)
+def test_the_examples_print_what_is_shown(page):
+    found = examples.with_results(page, reference.database("padrino") if page.name == "padrino.md" else None)
+    shown, remedy = PAGES[page.name], f"Run python -m scripts.examples {page.relative_to(ROOT)}"
+    assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split(), remedy
+    # Residuals and last digits differ between machines.
+    assert_allclose(*(list(map(float, NUMBER.findall(each))) for each in (found, shown)), 1e-5, 1e-9, err_msg=remedy)
+    assert "nan" not in " ".join(blocks(page.name, "text")).split()
+    assert all((page.parent / name).stat().st_size < 60_000 for name in re.findall(r"\]\((\S+\.png)\)", shown))
 
 
 def test_every_block_is_of_a_kind_that_runs():
     assert {kind for text in PAGES.values() for kind in re.findall("^```(.*)", text, re.MULTILINE)[::2]} <= {
         "python",
+        "pycon",
         "sh",
+        "text",
         "toml",
     }
 
