@@ -36,7 +36,7 @@ def commands(block: str) -> list[list[str]]:
 def _printed(language: str, code: str, known: dict[str, Any]) -> str:
     with redirect_stdout(io.StringIO()) as stream:
         if language == "python":
-            exec(compile(code, "example.py", "exec"), known)
+            exec(compile(code, "example.py", "exec"), known)  # noqa: S102  (the manual is our own code)
         elif any(main(command) for command in commands(code)):
             raise RuntimeError(f"a command failed: {code}")
     lines = [line.rstrip() for line in stream.getvalue().strip("\n").splitlines()]
