@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,9 @@ NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 @pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.name)
 def test_the_examples_print_what_is_shown(page):
-    found = examples.with_results(page, reference.database("padrino") if page.name == "padrino.md" else None)
+    # The page on Carlina explains its warnings. No other has any.
+    with pytest.warns(bd.BigdemogWarning) if page.name == "carlina.md" else nullcontext():
+        found = examples.with_results(page, reference.database("padrino") if page.name == "padrino.md" else None)
     shown, remedy = PAGES[page.name], f"Run python -m scripts.examples {page.relative_to(ROOT)}"
     assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split(), remedy
     # Residuals and last digits differ between machines.
