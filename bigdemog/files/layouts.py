@@ -86,7 +86,13 @@ def _frame(rows: list[Row], square: bool) -> tuple[list[str] | None, list[Row], 
         numbers, words = sum(map(is_number, row.cells)), sum(map(_is_text, row.cells))
         return words > numbers or (words > 0 and len(row.cells) != width and numbers < 2)
 
-    first = next((place for place, row in enumerate(rows) if not is_heading(row)), None)
+    def is_body(place: int) -> bool:
+        """Below names with an empty corner, a row with one number is a row of the matrix, however bad its others."""
+        above, own = rows[place - 1].cells, rows[place].cells
+        is_below_names = place > 0 and not above[0] and len(above) == width and all(map(_is_text, above[1:]))
+        return not is_heading(rows[place]) or (is_below_names and len(own) == width and any(map(is_number, own)))
+
+    first = next(filter(is_body, range(len(rows))), None)
     if first is None:
         raise InputError("it holds no block of numbers. Put each entry in a cell of its own.")
     above, body = rows[first - 1].cells if first else None, rows[first:]

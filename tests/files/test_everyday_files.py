@@ -337,3 +337,8 @@ def test_what_is_missing_or_could_be_either_is_named(file, tmp_path):
 def test_the_last_class_of_births_has_its_stated_width(file, rows, expected):
     files = file("age,lx|0,1|1,0.9|5,0.8|10,0.4|15,0.2"), file("age,ASFR|" + rows, "births.csv")
     assert_allclose(bd.renewal(bd.read_life_table(*files, convention="same_age")).net_reproductive_rate, expected)
+
+
+def test_a_bad_cell_in_the_first_row_is_named(file):
+    with refused("line 2, column 2 holds '#DIV/0!'"):
+        bd.read_matrix(file(",seed,adult|seed,#DIV/0!,1.5|adult,0.5,0.8"))
