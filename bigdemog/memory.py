@@ -113,8 +113,10 @@ def readable(size: float) -> str:
 def require(size: float, what: str, remedy: str) -> None:
     """Raise, with both figures, unless `size` bytes fit."""
     if size > (available() if size > _LARGE else _allowed()):
+        whole = min(_allowed(), _address_space())
+        in_use = f", of which {readable(whole - available())} is in use" if size <= whole else ""
         raise TooLargeError(
-            f"{what} needs about {readable(size)} of memory, and {readable(available())} is available. {remedy}"
+            f"{what} needs about {readable(size)} of memory, and {readable(whole)} is available{in_use}. {remedy}"
         )
 
 

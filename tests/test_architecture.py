@@ -67,7 +67,7 @@ def test_no_module_reads_the_private_attributes_of_another():
     found = []
     for path, tree in TREES.items():
         nodes = list(ast.walk(tree))
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_getframe"}
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_getframe", "_exit"}
         own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         private = [node for node in nodes if isinstance(node, ast.Attribute) and node.attr[:1] == "_" != node.attr[1:2]]
         own |= {node.attr for node in private if ast.unparse(node.value) == "self"}

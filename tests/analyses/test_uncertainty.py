@@ -269,7 +269,7 @@ def test_fits_whose_predictions_could_mislead(census):
     with told(r"chance of I\(alive > 0\)\[False\]"):
         births(smf.glm("I(alive > 0) ~ size", census, family=sm.families.Binomial()).fit())
     fit = smf.ols("later ~ I(site == 'north')", census).fit()
-    assert_allclose(births(fit)[0, 0], fit.predict({"site": ["south", "north"]}))
+    assert_allclose(births(fit)[0, 0], fit.predict(pd.DataFrame({"site": ["south", "north"]})))
     fit = smf.ols("later ~ bs(size, 4) + year", census).fit()
     with told(r"\(size from [^,]*\)"):
         assert_allclose(
