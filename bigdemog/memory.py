@@ -88,13 +88,18 @@ def _taken() -> float:
 
 
 def available() -> float:
-    """Bytes that are left of `BIGDEMOG_MEMORY_GB` if that is set, and else of what the system allows."""
+    """Bytes that this process may use: `BIGDEMOG_MEMORY_GB` if set, else what the system allows."""
+    return min(_allowed(), _address_space())
+
+
+def _left() -> float:
+    """What is not yet in use of that. Methods are not chosen by it, so that results repeat exactly."""
     return max(min(_allowed() - _taken(), _address_space()), 0.0)
 
 
 def require_room(states: int) -> None:
     """Stop long work while its next step still fits. No estimate made beforehand covers all that solvers hold."""
-    if (left := available()) < min(_allowed() / 10, 1e9) + 32 * states:
+    if (left := _left()) < min(_allowed() / 10, 1e9) + 32 * states:
         raise TooLargeError(
             f"the work on {states:,} states has used nearly all of {readable(_allowed())} of memory, and "
             f"{readable(left)} is available. Use fewer cells or classes, or allow more memory."
@@ -112,9 +117,9 @@ def readable(size: float) -> str:
 
 def require(size: float, what: str, remedy: str) -> None:
     """Raise, with both figures, unless `size` bytes fit."""
-    if size > (available() if size > _LARGE else _allowed()):
-        whole = min(_allowed(), _address_space())
-        in_use = f", of which {readable(whole - available())} is in use" if size <= whole else ""
+    if size > (_left() if size > _LARGE else _allowed()):
+        whole = available()
+        in_use = f", of which {readable(whole - _left())} is in use" if size <= whole else ""
         raise TooLargeError(
             f"{what} needs about {readable(size)} of memory, and {readable(whole)} is available{in_use}. {remedy}"
         )
