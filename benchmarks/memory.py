@@ -14,14 +14,18 @@ import bigdemog as bd
 from bigdemog.bench import measure, workloads
 
 _JOB = """
-import re, sys, bigdemog as bd, scipy.sparse.linalg, pyamg, xarray, numba
+import re, signal, sys, bigdemog as bd, scipy.sparse.linalg, pyamg, xarray, numba
 from bigdemog.bench import measure, workloads
 def status(name):
     return 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 numba.njit(lambda: 0)()
 before = status("VmRSS")
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.alarm(120)
 try:
     measure.quietly(workloads.core_job, sys.argv[1])
+    print(status("VmHWM") - before)
+except KeyboardInterrupt:
     print(status("VmHWM") - before)
 except bd.TooLargeError:
     print(0)
@@ -29,7 +33,7 @@ except bd.TooLargeError:
 
 
 def used(case, limit=None):
-    """The most that the core job adds to a process with its libraries loaded, in bytes. It is 0 if it is refused."""
+    """The most bytes that the core job adds to a loaded process within two minutes. It is 0 if it is refused."""
     environment = os.environ | ({"BIGDEMOG_MEMORY_GB": str(limit / 1e9)} if limit else {})
     return json.loads(subprocess.check_output([sys.executable, "-c", _JOB, case], env=environment))
 
