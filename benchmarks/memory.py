@@ -68,9 +68,12 @@ class Sweep:
         """The resident memory at the last 20 of 200 points, over that at points 20 to 40. Each makes a sparse LU."""
         sweep = (bd.example("right_whale"), resident, {"sigma4": np.linspace(0.6, 0.85, 200)})
         if where == "dask":
+            import dask
             from distributed import Client
 
-            with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as client:
+            # Dask's own profiler keeps samples of the stack, which would be counted as ours.
+            options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+            with dask.config.set({"distributed.worker.profile.enabled": False}), Client(**options) as client:
                 found = np.asarray(bd.sweep(*sweep, client=client))
         else:
             found = np.asarray(bd.sweep(*sweep))
