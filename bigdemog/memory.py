@@ -78,7 +78,7 @@ def _resident() -> float:
 
 
 def count_from_now(model: object) -> None:
-    """While this lives, what the process takes from now on is no longer available."""
+    """Count what the process takes from here on against the limit, for as long as this model lives."""
     _before[model] = _resident()
 
 

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 from bigdemog.errors import InputError, quietly
 
 T = TypeVar("T")
+# Attributes without an underscore that hold the built model, and so stay out of a pickle.
+_OF_THE_ENGINE = ("core", "space", "kernel")
 
 
 class _ReadOnly(dict[Any, Any]):
@@ -40,12 +42,11 @@ class Portable:
         if "_again" not in vars(self):
             raise TypeError(f"this {type(self).__name__} is part of another result. Pickle that one.")
         state = {
-            name: x for name, x in vars(self).items() if name in (*self._sent, "_again") or not name.startswith("_")
+            name: x
+            for name, x in vars(self).items()
+            if name in (*self._sent, "_again") or not (name.startswith("_") or name in _OF_THE_ENGINE)
         }
-        return _restored, (
-            type(self),
-            picklable({name: x for name, x in state.items() if name not in ("core", "space", "kernel")}),
-        )
+        return _restored, (type(self), picklable(state))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "_repr_", "_ipython_")) or not vars(self).get("_is_bare"):
@@ -121,5 +122,5 @@ def _of(again: Callable[[], Any], name: str, place: int | None) -> Any:
 
 def part_of(made: T, owner: Any, name: str, place: int | None = None) -> T:
     """The same for an attribute that its owner keeps, and that must not keep the owner alive in its turn."""
-    again = owner if isinstance(owner, partial) else vars(owner).get("_again")
+    again = vars(owner).get("_again")
     return made_by(made, _of, again, name, place) if again else made
